@@ -1,10 +1,12 @@
 """Reduction without a search: merge the children that share an indicator component.
 
 Children with the same index j agree on z, so they differ only as their parents do. The parents are
-cut, in order, into G groups, and each group's children are moment-matched index by index. That
-leaves K * G components, index j and group g in slot `j * G + g`, so the next output's groups are
-parents that shared an index at this one.
+dealt into G groups, and each group's children are moment-matched index by index. The K * G results
+are put in such an order that the next output's groups are parents that shared an index at this one.
 """
+
+import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,11 +18,15 @@ from jaxqgsf._gaussian.arithmetic import divide
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.merge import log_determinant, merge_pairs, standardised
 
+# With this many groups they fill a vector, and go on the last axis. Else the indices do.
+_VECTOR = 8
+
 
 def group_by_index(children: Children) -> Components:
-    """As many components as there were parents."""
+    """As many components as there were parents, on two axes: member and group."""
     parents, indices = children.shares.shape
-    return _grouped(children, parents // indices)
+    groups = parents // indices
+    return _dealt(_grouped(children, groups), groups, 2)
 
 
 def group_by_kl(children: Children) -> Components:
@@ -34,7 +40,7 @@ def group_by_kl(children: Children) -> Components:
     if indices == 1:
         return group_by_index(children)
     groups = 2 * parents // indices
-    table = _grouped(children, groups)
+    table = Components(*(x.reshape(*x.shape[:-2], -1) for x in _grouped(children, groups)))
 
     def halves(components: Components, axis: int) -> tuple[Components, Components]:
         def half(x: Array, which: int) -> Array:
@@ -57,12 +63,21 @@ def group_by_kl(children: Children) -> Components:
         return jnp.where(_leading(keep_indices, a.ndim), a, b)
 
     pairs = zip(halves(table, -1), halves(table, -2), strict=True)
-    return merge_pairs(*(Components(*map(choose, a, b)) for a, b in pairs))
+    return _dealt(merge_pairs(*(Components(*map(choose, a, b)) for a, b in pairs)), groups, 1)
+
+
+def _dealt(components: Components, groups: int, axes: int) -> Components:
+    """Neighbours go to one group. Groups vary fastest, so that sums over them are vectorised."""
+
+    def deal(x: Array) -> Array:
+        return x.reshape(*x.shape[:-axes], groups, -1).swapaxes(-1, -2)
+
+    return Components(*map(deal, components))
 
 
 def _grouped(children: Children, groups: int) -> Components:
+    """On two axes: index and group."""
     weights, centres, directions, residuals, shares, offsets, variances = children
-    indices = shares.shape[1]
 
     # A child's moments are linear in these three, with coefficients that belong to its parent.
     # Taken about the mixture's own mean, they lose next to nothing to cancellation.
@@ -72,15 +87,11 @@ def _grouped(children: Children, groups: int) -> Components:
     centres = centres - reference
 
     def total(*coefficients: Array) -> Array:
-        terms = []
-        for x, power in zip(coefficients, powers, strict=False):
-            x = (x * _leading(weights, x.ndim)).reshape(*x.shape[:-1], groups, -1)
-            terms.append((x, power.reshape(groups, -1, indices)))
-        if len(centres) > linalg.SMALL:
-            sums = sum(linalg.einsum("...gi,gij->...gj", x, power) for x, power in terms)
-        else:
-            sums = jnp.sum(sum(x[..., None] * _leading(p, x.ndim + 1) for x, p in terms), -2)
-        return jnp.swapaxes(sums, -1, -2).reshape(*jnp.shape(sums)[:-2], -1)
+        terms = [
+            ((x * _leading(weights, x.ndim)).reshape(*x.shape[:-1], -1, groups), power)
+            for x, power in zip(coefficients, powers, strict=False)
+        ]
+        return _summed(terms, len(centres) > linalg.SMALL)
 
     cross = linalg.outer(centres, directions)
     mass = total(jnp.ones_like(weights))
@@ -91,7 +102,25 @@ def _grouped(children: Children, groups: int) -> Components:
         linalg.outer(directions, directions),
     )
     covs = divide(second, mass[None, None]) - linalg.outer(means, means)
-    return Components(mass, means + reference, covs)
+    return Components(mass, means + reference[..., None], linalg.upper_half(covs))
+
+
+def _summed(terms: Sequence[tuple[Array, Array]], large: bool) -> Array:
+    """The sum, over the terms and over members i, of x[..., i, g] * power[(i, g), j]."""
+    members, groups = terms[0][0].shape[-2:]
+
+    def product(x: Array, power: Array) -> Array:
+        table = power.reshape(members, groups, -1)
+        if large:
+            return linalg.einsum("...ig,igj->...jg", x, table)
+        if groups < _VECTOR:
+            return x[..., None] * _leading(table, x.ndim + 1)
+        return x[..., None, :, :] * _leading(jnp.moveaxis(table, -1, 0), x.ndim + 1)
+
+    total = functools.reduce(jnp.add, (product(*term) for term in terms))
+    if large:
+        return total
+    return total.sum(-3).swapaxes(-1, -2) if groups < _VECTOR else total.sum(-2)
 
 
 def _leading(x: Array, ndim: int) -> Array:

@@ -165,8 +165,12 @@ class GSF(Method):
         indicator = jax.tree.map(lambda x: x.astype(parents.means.dtype), indicator)
         children, log_likelihood, impossible = split(parents, output, indicator)
         corrected, seen = reduce(children), output.cell.seen
-        unchanged = _spaced(parents, len(corrected.weights) // len(parents.weights))
-        corrected = jax.tree.map(lambda a, b: jnp.where(seen, a, b), corrected, unchanged)
+        unchanged = _spaced(parents, corrected.weights.size // len(parents.weights))
+
+        def choose(new: Array, old: Array) -> Array:
+            return jnp.where(seen, new, old.reshape(new.shape)).reshape(old.shape)
+
+        corrected = jax.tree.map(choose, corrected, unchanged)
         return corrected, (jnp.where(seen, log_likelihood, 0), seen & impossible)
 
     def _collect(self, joint: Components, found: tuple[Array, Array], step: Step) -> Corrected:

@@ -7,16 +7,29 @@ three numbers each.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._describe.cells import Bounds
 from jaxqgsf._describe.indicator import Indicator
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import at_least, at_most, clip, divide, epsilon, rsqrt, tiny
+from jaxqgsf._gaussian.arithmetic import (
+    at_least,
+    at_most,
+    clip,
+    divide,
+    epsilon,
+    fast_exp,
+    fast_log,
+    polynomial,
+    rsqrt,
+    tiny,
+)
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.truncated import truncate
 
@@ -74,16 +87,16 @@ class _Prediction(NamedTuple):
 
 
 def _predict_output(parents: Components, output: Output) -> _Prediction:
-    row = output.row[:, None]
+    row, covs = output.row[:, None], linalg.upper_half(parents.covs)
     coupling = jnp.zeros_like(row) if output.coupling is None else output.coupling[:, None]
     noise_with_z = output.noise + (row * coupling).sum()
     mean = (row * parents.means).sum(0)
-    with_z = (row[:, None] * parents.covs).sum(0) + coupling
+    with_z = (row[:, None] * covs).sum(0) + coupling
     variance = (row * with_z).sum(0) + noise_with_z
 
     # Not a jitter: a variance below the rounding error of its own terms is only that error.
     eps = epsilon(mean)
-    rounding = (row * row * linalg.diagonal(parents.covs)).sum(0) * (4 * eps) + (eps * mean) ** 2
+    rounding = (row * row * linalg.diagonal(covs)).sum(0) * (4 * eps) + (eps * mean) ** 2
     variance = at_least(variance, lax.stop_gradient(jnp.abs(rounding)) + tiny(mean) ** 2)
     inverse_sd = rsqrt(variance)
     directions = with_z * inverse_sd[None]
@@ -91,18 +104,18 @@ def _predict_output(parents: Components, output: Output) -> _Prediction:
     # What is left of x must be uncorrelated with z. Taking out the correlation that rounding left
     # is Joseph's form, and saves a prior that is far wider than the noise.
     gain = directions * inverse_sd[None]
-    residuals = parents.covs - linalg.outer(directions, directions)
+    residuals = covs - linalg.outer(directions, directions)
     left = (row[:, None] * residuals).sum(0) + coupling - gain * noise_with_z
-    residuals -= 0.5 * (linalg.outer(left, gain) + linalg.outer(gain, left))
+    residuals -= lax.stop_gradient(0.5 * (linalg.outer(left, gain) + linalg.outer(gain, left)))
     return _Prediction(mean, variance * inverse_sd, inverse_sd, directions, residuals)
 
 
 def reweigh(weights: Array, exponents: Array) -> tuple[Array, Array, Array]:
     """`weights * exp(-exponents)` normalised, the log of their sum, and whether that is nothing."""
     least = lax.stop_gradient(jnp.where(weights > 0, exponents, jnp.inf)).min()
-    weights = weights * jnp.exp(at_most(least - exponents, 0))
+    weights = weights * fast_exp(at_most(least - exponents, 0))
     total = weights.sum()
-    return divide(weights, total), jnp.log(total) - least, least > IMPOSSIBLE
+    return divide(weights, total), fast_log(total) - least, least > IMPOSSIBLE
 
 
 def split_as_published(parents: Components, output: Output, indicator: Indicator) -> Split:
@@ -150,13 +163,13 @@ def split_exactly(parents: Components, output: Output, indicator: Indicator) -> 
     # From here the window is [0, 1]. A parent far outside it has no weight, and the bounds only
     # keep its numbers finite.
     scale = at_most(width * z.inverse_sd, 1e4)
+    position = divide(z.mean - start + z.sd * exact.mean, jnp.where(width > 0, width, 1))
     shares, offsets, variances = _multiply(
-        indicator,
-        position=clip(
-            divide(z.mean - start + z.sd * exact.mean, jnp.where(width > 0, width, 1)), 0, 1
-        ),
-        slope=clip(-exact.mean * scale, -30, 30),
-        precision=scale * scale,
+        indicator.weights[None] + tiny(mass),
+        indicator.means[None] - clip(position, 0, 1)[:, None],
+        indicator.variances[None],
+        clip(-exact.mean * scale, -30, 30)[:, None],
+        (scale * scale)[:, None],
     )
 
     total = shares.sum(1)
@@ -194,23 +207,55 @@ def _window(z: _Prediction, weights: Array, cell: Bounds, components: int) -> tu
     return start, at_least(at_most(highest + radius, cell.upper) - start, 0)
 
 
-def _multiply(
-    indicator: Indicator,
-    position: Float[Array, " M"],
-    slope: Float[Array, " M"],
-    precision: Float[Array, " M"],
-) -> tuple[Float[Array, "M K"], Float[Array, "M K"], Float[Array, "M K"]]:
-    """Mass, mean and variance of each indicator component times each parent's density.
+_Product = tuple[Float[Array, "M K"], Float[Array, "M K"], Float[Array, "M K"]]
 
-    With t measured from `position`, that density is exp(slope t - precision t**2 / 2). This form
-    stays exact in a far tail and in a window of no width, where a mean and variance would not.
+
+@jax.custom_jvp
+def _multiply(
+    beta: Float[Array, "1 K"],
+    rho: Float[Array, "M K"],
+    phi: Float[Array, "1 K"],
+    slope: Float[Array, "M 1"],
+    precision: Float[Array, "M 1"],
+) -> _Product:
+    """Mass, mean and variance of beta N(t; rho, phi) exp(slope t - precision t**2 / 2).
+
+    That is an indicator component times a parent's density, in a form that stays exact in a far
+    tail and in a window of no width, where the parent's mean and variance would not.
     """
-    beta, phi = indicator.weights[None] + tiny(position), indicator.variances[None]
-    rho = indicator.means[None] - position[:, None]
-    slope, precision = slope[:, None], precision[:, None]
-    root = rsqrt(1 + precision * phi)
-    shrink = root * root
+    shrink = 1 / (1 + precision * phi)
     exponent = shrink * (rho * (slope - 0.5 * precision * rho) + 0.5 * slope * slope * phi)
-    bound = -math.log(epsilon(position))
-    shares = beta * root * jnp.exp(clip(exponent, -bound, bound))
+    bound = -math.log(epsilon(rho))
+    shares = beta * jnp.sqrt(shrink) * _nearly_exp(clip(exponent, -bound, bound))
     return shares, shrink * (rho + slope * phi), shrink * phi
+
+
+def _multiply_jvp(primals: Any, tangents: Any) -> tuple[_Product, _Product]:
+    # Closed forms, a third of the work of differentiating each step.
+    beta, _, _, slope, precision = primals
+    shares, mean, variance = found = _multiply(*primals)
+    shrink, pull = 1 - precision * variance, slope - precision * mean
+    by_argument = (
+        (1 / beta, None, None),
+        (pull, shrink, None),
+        (0.5 * (pull * pull - precision * shrink), shrink * pull, shrink * shrink),
+        (mean, variance, None),
+        (-0.5 * (mean * mean + variance), -mean * variance, -variance * variance),
+    )
+    given = [x for x in zip(by_argument, tangents, strict=True) if type(x[1]) is not SymbolicZero]
+    growth, d_mean, d_variance = (
+        sum((rates[k] * d for rates, d in given if rates[k] is not None), jnp.zeros_like(mean))
+        for k in range(3)
+    )
+    return found, (shares * growth, d_mean, d_variance)
+
+
+_multiply.defjvp(_multiply_jvp, symbolic_zeros=True)
+
+
+def _nearly_exp(x: Array) -> Array:
+    """Within 3e-6 of exp(x) for |x| < 10, at half the cost. The indicator is far rougher."""
+    value = polynomial([128.0**-k / math.factorial(k) for k in range(5)], x)
+    for _ in range(7):
+        value = value * value
+    return value

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+_LOG_2 = 0.693145751953125, 1.4286068203094173e-06
+
 
 def epsilon(x: Any) -> float:
     """The relative rounding error of `x`'s type."""
@@ -51,7 +53,7 @@ def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def rsqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x**-0.5`, with a derivative that never forms `x**-1.5`, which overflows for small `x`."""
-    return lax.rsqrt(x)
+    return lax.sqrt(x) * (1 / x)
 
 
 @rsqrt.defjvp
@@ -61,11 +63,12 @@ def _rsqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, constant term first."""
-    value = x * coefficients[-1] + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        value = value * x + coefficient
-    return value
+    """Constant term first. Estrin's scheme, in which few operations wait for one another."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 @jax.custom_jvp
@@ -85,3 +88,23 @@ def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 @fast_log.defjvp
 def _fast_log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return fast_log(*primals), tangents[0] / primals[0]
+
+
+@jax.custom_jvp
+def fast_exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The exponential, to rounding. XLA's own takes twice as long, and hinders LLVM."""
+    info = jnp.finfo(x.dtype)
+    x = clip(x, info.minexp * math.log(2), info.maxexp * math.log(2) + 0.1)
+    twos = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    # The first part of log(2) has so few digits that its product is exact.
+    rest = (x - twos * _LOG_2[0]) - twos * _LOG_2[1]
+    series = polynomial([2 / math.factorial(k) for k in range(13 if info.bits == 64 else 8)], rest)
+    # Half of 2**twos: the sum leaves its exponent in the lowest bits.
+    bits = lax.bitcast_convert_type(twos + (2.0**info.nmant - info.minexp), f"int{info.bits}")
+    return series * lax.bitcast_convert_type(bits << info.nmant, x.dtype)
+
+
+@fast_exp.defjvp
+def _fast_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = fast_exp(*primals)
+    return value, value * tangents[0]

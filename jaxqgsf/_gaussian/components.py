@@ -31,7 +31,7 @@ class Components(NamedTuple):
         mean = (self.weights[None] * self.means).sum(1)
         spread = self.means - mean[:, None]
         cov = (self.weights[None, None] * (self.covs + linalg.outer(spread, spread))).sum(2)
-        return mean, linalg.symmetrize(cov)
+        return mean, linalg.symmetrize(linalg.upper_half(cov))
 
     def mapped(
         self, matrix: Float[Array, "e d"], shift: Float[Array, " e"], noise: Float[Array, "e e"]
@@ -49,6 +49,10 @@ class Components(NamedTuple):
             copies = jnp.broadcast_to(x[..., :1], (*x.shape[:-1], extra))
             return jnp.concatenate([x, copies], axis=-1)
 
+        if len(self.weights) == 1:
+            # The usual case, in a form that takes less code.
+            weights, *rest = (jnp.broadcast_to(x, (*x.shape[:-1], capacity)) for x in self)
+            return Components(jnp.where(jnp.arange(capacity) == 0, weights, 0), *rest)
         full = self.unshared()
         return Components(jnp.pad(full.weights, (0, extra)), fill(full.means), fill(full.covs))
 

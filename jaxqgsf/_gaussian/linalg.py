@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian.arithmetic import epsilon, fast_log, rsqrt
+from jaxqgsf._xla.tensors import SHORT
 
 # Above this size a real matrix product wins.
 SMALL = 8
-_UNROLLED = 3
 
 # A GPU multiplies float32 in TF32 unless it is told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -38,6 +38,14 @@ def transpose(matrix: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
 
 def symmetrize(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
     return 0.5 * (matrix + transpose(matrix))
+
+
+def upper_half(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
+    """A symmetric matrix. If it is written out, a kernel then never computes its lower half."""
+    if len(matrix) > SHORT:
+        return matrix
+    rows = lift(jnp.arange(len(matrix)), matrix.ndim)
+    return jnp.where(rows <= transpose(rows), matrix, transpose(matrix))
 
 
 def identity(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d d *#batch"]:
@@ -74,7 +82,8 @@ def congruence(
     matrix: Float[Array, "i j"], cov: Float[Array, "j j *batch"]
 ) -> Float[Array, "i i *batch"]:
     """The covariance of `matrix @ x`, symmetric to the last bit."""
-    return symmetrize(apply(matrix, transpose(apply(matrix, cov))))
+    product = apply(matrix, transpose(apply(matrix, upper_half(cov))))
+    return symmetrize(product) if len(product) > SHORT else upper_half(product)
 
 
 class Factor(NamedTuple):
@@ -113,7 +122,7 @@ def factor(cov: Float[Array, "d d *batch"], tolerance: float | None = None) -> F
         return carry, Factor(column, row, pivot, positive)
 
     carry = cov, identity(cov) + 0 * cov
-    if d > _UNROLLED:
+    if d > SHORT:
         _, found = lax.scan(eliminate, carry, jnp.arange(d))
     else:
         steps = []

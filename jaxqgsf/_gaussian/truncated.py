@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxqgsf._gaussian.arithmetic import at_least, at_most, clip, fast_log, polynomial
+from jaxqgsf._gaussian.arithmetic import at_least, at_most, clip, fast_exp, fast_log, polynomial
 
 # The density is zero, in any precision, this far beyond where it is largest.
 _REACH = 40.0
@@ -114,8 +114,8 @@ def _truncate(lower: Array, upper: Array, width: Array) -> tuple[Truncated, _Edg
     # Moments about `peak`, relative to the density there: all of the line less one or two tails.
     n0, n1, n2 = _tail_integrals(jnp.where(outside, near, -near))
     f0, f1, f2 = _tail_integrals(far)
-    at_near = jnp.exp(jnp.where(outside, 0, -0.5 * near * near))
-    at_far = jnp.exp(-0.5 * jnp.where(outside, width * (near + far), far * far))
+    at_near = fast_exp(jnp.where(outside, 0, -0.5 * near * near))
+    at_far = fast_exp(-0.5 * jnp.where(outside, width * (near + far), far * far))
     m0 = jnp.where(outside, n0, math.sqrt(2 * math.pi) - at_near * n0) - at_far * f0
     m1 = jnp.where(outside, n1 - at_far * (f1 + width * f0), at_near - at_far)
     m2 = jnp.where(

@@ -8,12 +8,13 @@ here with the attribute that XLA's own pass would give it.
 
 The mark must be made on the final program, after `grad` and `vmap` have rewritten it, since an
 operation that the single-function emitter lacks is a hard error. Hence a primitive: every
-transformation of a kernel is again a kernel, and only the CPU lowering is special. On other
-platforms, in a program that XLA partitions over devices, and on jaxlib versions that this was not
-tested with, a kernel is its plain body.
+transformation of a kernel is again a kernel, and only the CPU lowering is special. There the
+body is rewritten as loops that LLVM can vectorise. On other platforms, in a program that is
+exported or partitioned over devices, and on jaxlib versions that this was not tested with, a kernel
+is its plain body.
 """
 
-import functools
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -27,7 +28,9 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxqgsf._xla.staging import call_apart, can_stage, evaluate_staged
+from jaxqgsf._xla.emit import emit_call
+from jaxqgsf._xla.graph import UnsupportedError
+from jaxqgsf._xla.translate import can_translate, translate
 
 _TESTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 
@@ -45,7 +48,7 @@ def kernel(body: Callable[[], _Out]) -> _Out:
         return body()
     closed, shapes = jax.make_jaxpr(body, return_shape=True)()
     jaxpr = closed.jaxpr
-    if can_stage(jaxpr):
+    if can_translate(jaxpr):
         opened = jaxpr.replace(
             constvars=[], invars=jaxpr.constvars, debug_info=jaxpr.debug_info.with_unknown_names()
         )
@@ -107,7 +110,7 @@ def _batch(
     body = _partial(jaxpr, operands, free)
 
     def in_turn(*batch: Array) -> list[Array]:
-        # A core's vector lanes are busy with components already, and one run stays in its cache.
+        # A few runs at a time stay in a core's cache. How many is for `translate` to say.
         return kernel(lambda: lax.map(lambda run: body(*run), batch))
 
     batch = [jnp.moveaxis(operands[i], axes[i], 0) for i in free]
@@ -118,30 +121,24 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _as_one_function(*operands: Any, jaxpr: Jaxpr) -> list[Array]:
-    # XLA aborts if the marked call has a parameter that nothing in it reads, and its own
-    # simplifications can leave one. So an inner call reads them all, the barrier keeps constants
-    # from being copied in, and empty arrays, which it would replace, are made on the inside.
-    hidden = lax.optimization_barrier(operands)
+def _is_on_one_cpu(ctx: Any) -> bool:
+    """XLA may put collectives anywhere in a program that it partitions, and a kernel has none.
 
-    def staged() -> list[Array]:
-        return evaluate_staged(jaxpr, (), *(x if x.size else lax.full_like(x, 0) for x in hidden))
+    An exported program must outlive this jaxlib, so it has no kernels either.
+    """
+    module, context = ctx.module_context, ctx.module_context.axis_context
+    if module.lowering_parameters.for_export:
+        return False
+    if hasattr(context, "manual_axes"):
+        return set(context.mesh.axis_names) == set(context.manual_axes)
+    return getattr(context, "num_devices", 1) == 1
 
-    return call_apart(lambda: call_apart(staged), xla_cpu_small_call="true")
 
-
-def _lower_for_cpu(whole: Callable[..., Any], shared: Callable[..., Any], many: bool) -> Any:
-    """XLA may put collectives anywhere in a program that it partitions, and a kernel has none."""
-
-    def lower(ctx: Any, *operands: Any, **params: Any) -> Any:
-        context = ctx.module_context.axis_context
-        if hasattr(context, "manual_axes"):
-            partitioned = set(context.mesh.axis_names) != set(context.manual_axes)
-        else:
-            partitioned = getattr(context, "num_devices", 1) > 1
-        return mlir.lower_fun(shared if partitioned else whole, many)(ctx, *operands, **params)
-
-    return lower
+def _lower_kernel(ctx: Any, *operands: Any, jaxpr: Jaxpr) -> Any:
+    if _is_on_one_cpu(ctx):
+        with contextlib.suppress(UnsupportedError):
+            return emit_call(ctx.module_context, translate(jaxpr), operands, ctx.avals_out)
+    return mlir.lower_fun(_evaluate)(ctx, *operands, jaxpr=jaxpr)
 
 
 _kernel_p.def_impl(_evaluate)
@@ -150,10 +147,11 @@ ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 batching.fancy_primitive_batchers[_kernel_p] = _batch
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_evaluate))
-mlir.register_lowering(_kernel_p, _lower_for_cpu(_as_one_function, _evaluate, True), platform="cpu")
+mlir.register_lowering(_kernel_p, _lower_kernel, platform="cpu")
 
-_yes, _no = (functools.partial(lax.full, (), answer) for answer in (True, False))
-_on_one_cpu_p.def_impl(_no)
+_on_one_cpu_p.def_impl(lambda: lax.full((), False))
 _on_one_cpu_p.def_abstract_eval(lambda: jax.typeof(np.True_))
-mlir.register_lowering(_on_one_cpu_p, mlir.lower_fun(_no, False))
-mlir.register_lowering(_on_one_cpu_p, _lower_for_cpu(_yes, _no, False), platform="cpu")
+mlir.register_lowering(_on_one_cpu_p, lambda _: [mlir.ir_constant(np.False_)])
+mlir.register_lowering(
+    _on_one_cpu_p, lambda ctx: [mlir.ir_constant(np.bool_(_is_on_one_cpu(ctx)))], platform="cpu"
+)

@@ -1,0 +1,307 @@
+"""From a jaxpr to a graph: calls are inlined, and independent runs share a vector's lanes."""
+
+import collections
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+from jaxqgsf._xla.graph import (
+    BOOL,
+    INDEX,
+    LANES,
+    Block,
+    Index,
+    Node,
+    Read,
+    UnsupportedError,
+    fixed,
+    whole,
+)
+from jaxqgsf._xla.operations import RULES
+from jaxqgsf._xla.reduce import reduce
+from jaxqgsf._xla.reshape import reshape
+from jaxqgsf._xla.tensors import (
+    SHORT,
+    At,
+    Tensor,
+    Tensors,
+    lanes_of,
+    long_axes,
+    over,
+    pieces,
+)
+
+_CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
+_LOOPS = frozenset({"cond", "scan", "while"})
+_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+
+# Runs that are taken side by side. With more, a step's arrays leave the first-level cache.
+_WIDTH = 8
+# With larger arrays than this a run fills the vectors by itself.
+_MOST_PER_LANE = 128
+
+
+def can_translate(jaxpr: Jaxpr) -> bool:
+    """Products, gathers, scatters, sorts and LAPACK need XLA's runtime, so they have no rule."""
+    return not jaxpr.effects and all(
+        (eqn.primitive.name in RULES or eqn.primitive.name in _CALLS | _LOOPS)
+        and all(map(can_translate, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def translate(jaxpr: Jaxpr) -> Tensors:
+    """The graph, whose top block has an output for each of the jaxpr's."""
+    graph = _Translation()
+    operands = []
+    for position, atom in enumerate(jaxpr.invars):
+        aval = _checked(atom)
+        node = graph.here("INPUT", (), [n for n in aval.shape if n > 1], aval.dtype, position)
+        operands.append(
+            over(node, aval.shape) if aval.size else graph.filled(0, aval.shape, aval.dtype)
+        )
+    graph.top.outputs = [graph.joined(x) for x in graph.evaluate(jaxpr, operands)]
+    return graph
+
+
+def _checked(atom: Any) -> Any:
+    if getattr(atom.aval, "dtype", None) not in _TYPES:
+        raise UnsupportedError(f"an array of type {atom.aval}")
+    return atom.aval
+
+
+class _Translation(Tensors):
+    # The axis of runs while they are taken side by side, and else nothing.
+    lanes: At = ()
+
+    def evaluate(self, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:
+        given = [self._array(x) for x in getattr(jaxpr, "consts", ())]
+        jaxpr = _opened(jaxpr)
+        scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*given, *operands], strict=True))
+
+        def read(atom: Any) -> Tensor:
+            return self._array(atom.val, _checked(atom)) if type(atom) is Literal else scope[atom]
+
+        for eqn in jaxpr.eqns:
+            name, inputs = eqn.primitive.name, list(map(read, eqn.invars))
+            avals = list(map(_checked, eqn.outvars))
+            if name in _CALLS:
+                results = self.evaluate(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
+            elif name in _LOOPS:
+                results = getattr(self, f"_{name}")(avals, inputs, **eqn.params)
+            else:
+                results = RULES[name](self, avals[0], *inputs, **eqn.params)
+            results = [results] if isinstance(results, Tensor) else results
+            scope.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _array(self, value: Any, aval: Any = None) -> Tensor:
+        if not isinstance(value, np.ndarray | np.generic | float | int):
+            raise UnsupportedError(f"a constant of type {type(value)}")
+        value = np.asarray(value, aval and aval.dtype)
+        if not value.size:
+            return self.filled(0, value.shape, value.dtype)
+        return over(self.constant(value.squeeze(), value.dtype).node, value.shape)
+
+    def _cond(self, avals: Any, inputs: Sequence[Tensor], *, branches: Any, **_: Any) -> Any:
+        which, blocks = self._scalar(inputs[0]), []
+        for branch in branches:
+            with self.nested() as block:
+                results = self.evaluate(branch, inputs[1:])
+                block.outputs = [self.joined(x, self.lanes) for x in results]
+            blocks.append(block)
+        nodes = self._results(self.here("BRANCH", [whole(which)], (), BOOL, blocks))
+        return [self._over(node, aval.shape) for node, aval in zip(nodes, avals, strict=True)]
+
+    def _while(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> list[Tensor]:
+        tested, given, start = _cut(inputs, params["cond_nconsts"], params["body_nconsts"])
+
+        def packed(carry: Sequence[Tensor]) -> list[Node]:
+            (more,) = self.evaluate(params["cond_jaxpr"], [*tested, *carry])
+            return [self._scalar(more), *self._packed(carry)]
+
+        def body(nodes: Iterator[Node]) -> list[Node]:
+            carry = self._unpacked(nodes, start)
+            return packed(self.evaluate(params["body_jaxpr"], [*given, *carry]))
+
+        return self._unpacked(self._loop(packed(start), body), start)
+
+    def _scan(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> list[Tensor]:
+        body, length = params["jaxpr"], params["length"]
+        if "ft_in" in params:
+            counts = [len(part) for part in params["ft_in"].unpack()][:2]
+        else:
+            counts = params["num_consts"], params["num_carry"]
+        given, start, xs = _cut(inputs, *counts)
+        if length >= _WIDTH and not self.lanes and _suits_lanes(_opened(body), *counts):
+            try:
+                return self._side_by_side(body, length, given, start, xs)
+            except UnsupportedError:
+                pass
+            finally:
+                self.lanes = ()
+
+        def step(carry: Sequence[Tensor], index: Index) -> tuple[Any, Any]:
+            results = self.evaluate(body, [*given, *carry, *(_row(x, index) for x in xs)])
+            return results[: len(start)], results[len(start) :]
+
+        ys = avals[len(start) :]
+        if length == 0:
+            return [*start, *(self.filled(0, y.shape, y.dtype) for y in ys)]
+        if length == 1:
+            carry, rows = step(start, fixed(0))
+            return [*carry, *(reshape(self, x, (1, *x.shape)) for x in rows)]
+
+        def place(count: Read) -> Index:
+            if params["reverse"]:
+                count = self.apply("sub", INDEX, self.constant(length - 1, INDEX), count)
+            return fixed(0, count.node)
+
+        return self._counted(length, place, step, start, [(y.shape, y.dtype) for y in ys])
+
+    def _side_by_side(
+        self,
+        body: Any,
+        length: int,
+        given: Sequence[Tensor],
+        totals: Sequence[Tensor],
+        xs: Sequence[Tensor],
+    ) -> list[Tensor]:
+        """A scan that carries nothing but totals, a vector of its steps at a time."""
+        zeros = [self.filled(0, x.shape, x.dtype) for x in totals]
+
+        def place(count: Read) -> Index:
+            # The last chunk goes back over a few runs, so that it is as wide as the others.
+            first = self.apply("mul", INDEX, count, self.constant(_WIDTH, INDEX))
+            first = self.apply("min", INDEX, first, self.constant(length - _WIDTH, INDEX))
+            return Index(LANES, _WIDTH, 0, first.node)
+
+        def step(_: Any, index: Index) -> tuple[Any, Any]:
+            self.lanes = (Index(LANES, _WIDTH),)
+            rows = [self._over(self.joined(_row(x, index), self.lanes), x.shape[1:]) for x in xs]
+            results = self.evaluate(body, [*given, *zeros, *rows])
+            self.lanes = ()
+            return (), results
+
+        kinds = [((length, *x.shape), x.dtype) for x in map(_checked, _opened(body).outvars)]
+        results = self._counted(-(-length // _WIDTH), place, step, (), kinds)
+        for k, total in enumerate(totals):
+            added = reduce(self, "add", results[k], [0])
+            results[k] = self.elementwise("add", total.dtype, total, added)
+        return results
+
+    def _counted(
+        self,
+        times: int,
+        place: Callable[[Read], Index],
+        step: Callable[[Sequence[Tensor], Index], tuple[Sequence[Tensor], Sequence[Tensor]]],
+        start: Sequence[Tensor],
+        kinds: Sequence[tuple[tuple[int, ...], np.dtype]],
+    ) -> list[Tensor]:
+        """The last carry, and the stacks into which each step writes its rows at `place(count)`."""
+        lanes = self.lanes
+
+        def body(nodes: Iterator[Node]) -> list[Node]:
+            count = whole(next(nodes))
+            index = place(count)
+            carry, rows = step(self._unpacked(nodes, start), index)
+            stacks = []
+            for stack, row, (shape, _) in zip(nodes, rows, kinds, strict=True):
+                for at, read in self.parts(row):
+                    stack = self.updated(stack, shape, (index, *at), read, lanes)
+                stacks.append(stack)
+            count = self.apply("add", INDEX, count, self.constant(1, INDEX))
+            more = self.apply("lt", BOOL, count, self.constant(times, INDEX))
+            return [more.node, count.node, *self._packed(carry), *stacks]
+
+        first = [self.constant(True, BOOL).node, self.constant(0, INDEX).node]
+        nodes = self._loop(
+            [*first, *self._packed(start), *(self.blank(*x, lanes) for x in kinds)], body
+        )
+        next(nodes)
+        carry = self._unpacked(nodes, start)
+        return carry + [self._over(node, x[0]) for node, x in zip(nodes, kinds, strict=True)]
+
+    def _loop(
+        self, start: Sequence[Node], body: Callable[[Iterator[Node]], Sequence[Node]]
+    ) -> Iterator[Node]:
+        """`start` and what `body` returns begin with whether to go on. Nothing else sees that."""
+        with self.nested() as block:
+            carry = [self.here("CARRY", (), x.shape, x.dtype, k) for k, x in enumerate(start)]
+            block.parameters, block.outputs = carry, body(iter(carry[1:]))
+        return iter(
+            self._results(self.here("LOOP", list(map(whole, start)), (), BOOL, [block]))[1:]
+        )
+
+    def _results(self, node: Node) -> list[Node]:
+        block: Block = node.detail[0]
+        outputs = enumerate(block.outputs)
+        return [self.here("RESULT", [Read(node)], x.shape, x.dtype, k) for k, x in outputs]
+
+    def _packed(self, carry: Sequence[Tensor]) -> list[Node]:
+        each = ((x, at) for x in carry for at in pieces(x.shape))
+        return [self.array(x.at(at), long_axes(at) + self.lanes) for x, at in each]
+
+    def _unpacked(self, nodes: Iterator[Node], like: Sequence[Tensor]) -> list[Tensor]:
+        def piece(at: At) -> Read:
+            return Read(next(nodes), long_axes(at) + self.lanes)
+
+        return [self.pieced(x.shape, x.dtype, piece) for x in like]
+
+    def _over(self, node: Node, shape: Sequence[int]) -> Tensor:
+        return over(node, shape, self.lanes) if all(shape) else self.filled(0, shape, node.dtype)
+
+    def _scalar(self, x: Tensor) -> Node:
+        if lanes_of(x.at(())):
+            raise UnsupportedError("a choice that differs between runs")
+        return self.array(x.at(()), ())
+
+
+def _opened(jaxpr: Any) -> Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _cut(items: Sequence[Any], first: int, second: int) -> tuple[Any, Any, Any]:
+    return items[:first], items[first : first + second], items[first + second :]
+
+
+def _row(x: Tensor, index: Index) -> Tensor:
+    return x.view(x.shape[1:], lambda at: (index, *at))
+
+
+def _suits_lanes(body: Jaxpr, consts: int, carries: int) -> bool:
+    """Whether the steps are small and, but for adding to totals, independent."""
+    users = collections.defaultdict(list)
+    for eqn in body.eqns:
+        for atom in eqn.invars:
+            users[id(atom)].append(eqn)
+    for atom in body.outvars:
+        users[id(atom)].append(None)
+
+    def is_total(atom: Any, result: Any) -> bool:
+        while len(users[id(atom)]) == 1 and (eqn := users[id(atom)][0]):
+            if eqn.primitive.name not in ("add", "add_any"):
+                return False
+            atom = eqn.outvars[0]
+        return atom is result and len(users[id(atom)]) == 1
+
+    pairs = zip(body.invars[consts : consts + carries], body.outvars, strict=False)
+    return all(is_total(*pair) for pair in pairs) and _largest(body) <= _MOST_PER_LANE
+
+
+def _largest(body: Jaxpr) -> int:
+    """The size of the largest piece inside a loop of `body`, or in `body` if it has no loop."""
+    sizes: dict[bool, list[int]] = {False: [1], True: []}
+
+    def visit(jaxpr: Jaxpr, looped: bool) -> None:
+        for eqn in jaxpr.eqns:
+            avals: list[Any] = [x.aval for x in eqn.outvars]
+            sizes[looped] += [math.prod(n for n in x.shape if n > SHORT) for x in avals]
+            for inner in jaxprs_in_params(eqn.params):
+                visit(inner, looped or eqn.primitive.name == "scan")
+
+    visit(body, False)
+    return max(sizes[True] or sizes[False])
