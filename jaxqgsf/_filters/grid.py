@@ -22,10 +22,9 @@ from jaxqgsf._filters.pointwise import (
     independent_log_likelihood,
     product_rule,
 )
-from jaxqgsf._filters.split import reweigh
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
-from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.mixture import normalised
 
 _MOST_SIDE = 384

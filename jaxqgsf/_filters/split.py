@@ -24,17 +24,12 @@ from jaxqgsf._gaussian.arithmetic import (
     clip,
     divide,
     epsilon,
-    fast_exp,
-    fast_log,
     polynomial,
     rsqrt,
     tiny,
 )
-from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.truncated import truncate
-
-# The exponent of a reading ten million deviations away. Only noises of zero lead there.
-IMPOSSIBLE = 5e13
 
 
 class Output(NamedTuple):
@@ -108,14 +103,6 @@ def _predict_output(parents: Components, output: Output) -> _Prediction:
     left = (row[:, None] * residuals).sum(0) + coupling - gain * noise_with_z
     residuals -= lax.stop_gradient(0.5 * (linalg.outer(left, gain) + linalg.outer(gain, left)))
     return _Prediction(mean, variance * inverse_sd, inverse_sd, directions, residuals)
-
-
-def reweigh(weights: Array, exponents: Array) -> tuple[Array, Array, Array]:
-    """`weights * exp(-exponents)` normalised, the log of their sum, and whether that is nothing."""
-    least = lax.stop_gradient(jnp.where(weights > 0, exponents, jnp.inf)).min()
-    weights = weights * fast_exp(at_most(least - exponents, 0))
-    total = weights.sum()
-    return divide(weights, total), fast_log(total) - least, least > IMPOSSIBLE
 
 
 def split_as_published(parents: Components, output: Output, indicator: Indicator) -> Split:

@@ -8,7 +8,11 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import divide, fast_log, rsqrt
+from jaxqgsf._gaussian.arithmetic import at_most, divide, fast_exp, fast_log, rsqrt
+from jaxqgsf._xla.kernel import kernel
+
+# The exponent of a reading ten million deviations away. Only noises of zero lead there.
+IMPOSSIBLE = 5e13
 
 
 class Components(NamedTuple):
@@ -28,6 +32,11 @@ class Components(NamedTuple):
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """Mean and covariance, for weights that sum to 1."""
+        # Points come from filters whose scans are no kernels, and XLA's own sums are slow.
+        shared = self.covs.shape[-1] < len(self.weights)
+        return kernel(self._moments) if shared else self._moments()
+
+    def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         mean = (self.weights[None] * self.means).sum(1)
         spread = self.means - mean[:, None]
         cov = (self.weights[None, None] * (self.covs + linalg.outer(spread, spread))).sum(2)
@@ -86,3 +95,11 @@ class Components(NamedTuple):
         white = jnp.where(finite, above, 0) * rsqrt(jnp.where(spread, variances, 1))
         each = jnp.where(spread & finite, ndtr(white), lax.stop_gradient(jnp.heaviside(above, 1)))
         return (self.weights[None] * each).sum(1)
+
+
+def reweigh(weights: Array, exponents: Array) -> tuple[Array, Array, Array]:
+    """`weights * exp(-exponents)` normalised, the log of their sum, and whether that is nothing."""
+    least = lax.stop_gradient(jnp.where(weights > 0, exponents, jnp.inf)).min()
+    weights = weights * fast_exp(at_most(least - exponents, 0))
+    total = weights.sum()
+    return divide(weights, total), fast_log(total) - least, least > IMPOSSIBLE

@@ -22,7 +22,7 @@ from jaxqgsf._describe.simulation import simulate
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.problem import Problem, pose, settled
-from jaxqgsf._filters.scan import Watch, run
+from jaxqgsf._filters.scan import Watch, belief_size, run
 from jaxqgsf._filters.status import Status, record
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.components import Components
@@ -30,8 +30,12 @@ from jaxqgsf._output import PathLike
 from jaxqgsf._tasks.ledger import Ledger, write_chunk
 from jaxqgsf._tasks.progress import progress_bar
 from jaxqgsf._tasks.scores import METRICS, MonteCarloResult, Scores
+from jaxqgsf._xla.translate import WIDTH
 
 _STEPS_IN_A_CHUNK = 100_000
+# Small filters are twice as fast on CPU when runs go side by side, but take seconds longer to
+# compile. From this many steps in all, that pays.
+_MANY_STEPS, _SMALL_BELIEF = 2_000_000, 256
 
 
 def monte_carlo(
@@ -74,7 +78,7 @@ def monte_carlo(
 
     with progress_bar(progress, total=own, initial=own - len(todo), unit=" runs") as bar:
         total, count = 0.0, 0
-        for numbers, part in _in_parallel(study, todo, chunk, workers):
+        for numbers, part in _in_parallel(study, todo, chunk, _abreast(study, runs), workers):
             if checkpoint is not None:
                 write_chunk(checkpoint, fingerprint, numbers, part)
             ledger.add(numbers, part)
@@ -163,13 +167,25 @@ def _score_run(study: Study, number: Int[Array, ""]) -> list[tuple[Any, Status]]
     return [score(method) for method in study.methods]
 
 
-@jax.jit
-def score_chunk(study: Study, numbers: Int[Array, " runs"]) -> list[tuple[Any, Status]]:
-    one = functools.partial(_score_run, study)
-    # On CPU a chunk has one core, and taking its runs in turn keeps each in cache.
-    return lax.platform_dependent(
-        numbers, cpu=functools.partial(lax.map, one), default=jax.vmap(one)
+def _abreast(study: Study, runs: int) -> int:
+    """How many runs a core takes at once. The last bits depend on it, so the chunk has no say."""
+    small = all(
+        belief_size(replace(study.problem.model), method) <= _SMALL_BELIEF
+        and getattr(method, "reduction", None) != "greedy"
+        for method in study.methods
     )
+    fits = WIDTH * study.steps <= _STEPS_IN_A_CHUNK
+    return WIDTH if small and fits and runs * study.steps >= _MANY_STEPS else 1
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def score_chunk(
+    study: Study, numbers: Int[Array, " runs"], abreast: int = 1
+) -> list[tuple[Any, Status]]:
+    one = functools.partial(_score_run, study)
+    # On CPU a chunk has one core, and taking a few runs at a time keeps them in cache.
+    in_turn = functools.partial(lax.map, one, batch_size=abreast if abreast > 1 else None)
+    return lax.platform_dependent(numbers, cpu=in_turn, default=jax.vmap(one))
 
 
 def _cores() -> int:
@@ -178,17 +194,18 @@ def _cores() -> int:
 
 
 def _in_parallel(
-    study: Study, todo: np.ndarray, chunk: int, workers: Sequence[Any]
+    study: Study, todo: np.ndarray, chunk: int, abreast: int, workers: Sequence[Any]
 ) -> Iterator[tuple[np.ndarray, MonteCarloResult]]:
     """A thread for each worker, since a device runs the calls of one thread one after another."""
     if not len(todo):
         return
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    programs = {}
+    programs, size = {}, chunk + -chunk % abreast
     for device in workers[: -(-len(todo) // chunk)]:
         if device not in programs:
-            placed = jax.device_put((study, np.zeros(chunk, np.int32)), device)
-            programs[device] = functools.partial(score_chunk.lower(*placed).compile(), placed[0])
+            placed = jax.device_put((study, np.zeros(size, np.int32)), device)
+            program = score_chunk.lower(*placed, abreast).compile()
+            programs[device] = functools.partial(program, placed[0])
         free.put(device)
     double = bool(jax.config.read("jax_enable_x64"))
 
@@ -196,7 +213,7 @@ def _in_parallel(
         device = free.get()
         try:
             with jax.enable_x64(double):
-                padded = jax.device_put(np.resize(numbers, chunk).astype(np.int32), device)
+                padded = jax.device_put(np.resize(numbers, size).astype(np.int32), device)
                 found = jax.device_get(programs[device](padded))
         finally:
             free.put(device)

@@ -21,7 +21,7 @@ Group = list[Node]
 
 # Later versions compute a bundle's work anew for each of its results.
 _POSSIBLE = jaxlib.version.__version_info__ < (0, 11)
-_LONGEST_AXIS = 16
+_LONGEST_AXIS, _LARGEST = 16, 256
 # LLVM shuffles no more results than this into place.
 _WIDEST = 8
 # A result that is not a float needs a loop of its own, so it counts as this many.
@@ -31,7 +31,11 @@ _OTHER_TYPE = 3
 def worth_bundling(nodes: Sequence[Node]) -> set[Node]:
     """A bundle is read with a stride, which slows long loops. Those get only scalars and sums."""
     nodes = [x for x in nodes if x.elementwise and _POSSIBLE]
-    long = {x.block for x in nodes if x.op == "spread" or max((0, *x.shape)) > _LONGEST_AXIS}
+    long = {
+        x.block
+        for x in nodes
+        if x.op == "spread" or max((0, *x.shape)) > _LONGEST_AXIS or math.prod(x.shape) > _LARGEST
+    }
     small = {x for x in nodes if not x.shape or (x.is_fold and math.prod(x.shape) <= _WIDEST)}
     return small | {x for x in nodes if x.block not in long}
 

@@ -20,7 +20,20 @@ LANES = 100
 _LONG = 64
 
 COSTLY = frozenset(
-    {"div", "erf", "erfc", "exp", "expm1", "log", "log1p", "pow", "rsqrt", "sqrt", "tanh"}
+    {
+        "div",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "pow",
+        "rsqrt",
+        "sqrt",
+        "tanh",
+    }
 )
 _COMMUTING = frozenset({"add", "and", "eq", "max", "min", "mul", "ne", "or", "xor"})
 _FOLDED: dict[str, Callable[..., Any]] = {

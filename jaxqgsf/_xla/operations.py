@@ -17,10 +17,10 @@ Rule = Callable[..., Tensor | Sequence[Tensor]]
 
 # fmt: off
 _ELEMENTWISE = {name: name for name in (
-    "abs", "add", "and", "ceil", "div", "eq", "erf", "erfc", "exp", "expm1", "floor", "ge", "gt",
-    "is_finite", "le", "log", "log1p", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "rsqrt",
-    "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt", "sub", "tanh",
-    "xor",
+    "abs", "add", "and", "ceil", "div", "eq", "erf", "erf_inv", "erfc", "exp", "expm1", "floor",
+    "ge", "gt", "is_finite", "le", "log", "log1p", "lt", "max", "min", "mul", "ne", "neg", "not",
+    "or", "rsqrt", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt",
+    "sub", "tanh", "xor",
 )} | {"add_any": "add", "convert_element_type": "convert"}
 # fmt: on
 
@@ -72,6 +72,26 @@ def _select(graph: Tensors, out: Any, which: Tensor, chosen: Tensor, *cases: Ten
             there = graph.elementwise("ge", BOOL, which, graph.filled(k, (), which.dtype))
         chosen = graph.elementwise("select", out.dtype, there, case, chosen)
     return chosen
+
+
+def _threefry(graph: Tensors, out: Any, *operands: Tensor) -> tuple[Tensor, Tensor]:
+    """Threefry-2x32 with 20 rounds (Salmon et al., 2011), which JAX makes a slow loop on CPU."""
+
+    def apply(op: str, x: Tensor, y: Tensor | int) -> Tensor:
+        y = y if isinstance(y, Tensor) else graph.filled(y, (), out.dtype)
+        return graph.elementwise(op, out.dtype, x, y)
+
+    *keys, a, b = operands
+    keys.append(apply("xor", apply("xor", *keys), 0x1BD11BDA))
+    for k in range(6):
+        a, b = apply("add", a, keys[k % 3]), apply("add", b, apply("add", keys[(k + 1) % 3], k))
+        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[k % 2] if k < 5 else ():
+            a = apply("add", a, b)
+            b = apply(
+                "or", apply("shift_left", b, turn), apply("shift_right_logical", b, 32 - turn)
+            )
+            b = apply("xor", b, a)
+    return a, b
 
 
 def _broadcast(graph: Tensors, out: Any, x: Tensor, *, broadcast_dimensions: Any, **_: Any) -> Any:
@@ -208,6 +228,7 @@ RULES: dict[str, Rule] = {
     "square": functools.partial(_power, y=2),
     "squeeze": lambda graph, out, x, **_: reshape(graph, x, out.shape),
     "stack": _stack,
+    "threefry2x32": _threefry,
     "transpose": _transpose,
     "unstack": _unstack,
 }

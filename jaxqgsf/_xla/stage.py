@@ -184,7 +184,7 @@ def _apply(node: Node, operands: Sequence[Value], shape: Sequence[int]) -> Value
 
 @functools.cache
 def _operation(op: str) -> Callable[..., Value]:
-    return getattr(chlo if op in ("erf", "erfc") else hlo, _NAMES.get(op, op))
+    return getattr(chlo if op.startswith("erf") else hlo, _NAMES.get(op, op))
 
 
 def _compare(op: str, a: Value, b: Value) -> Value:

@@ -36,10 +36,10 @@ from jaxqgsf._xla.tensors import (
 
 _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
 _LOOPS = frozenset({"cond", "scan", "while"})
-_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 # Runs that are taken side by side. With more, a step's arrays leave the first-level cache.
-_WIDTH = 8
+WIDTH = 8
 # With larger arrays than this a run fills the vectors by itself.
 _MOST_PER_LANE = 128
 
@@ -136,7 +136,7 @@ class _Translation(Tensors):
         else:
             counts = params["num_consts"], params["num_carry"]
         given, start, xs = _cut(inputs, *counts)
-        if length >= _WIDTH and not self.lanes and _suits_lanes(_opened(body), *counts):
+        if length >= WIDTH and not self.lanes and _suits_lanes(_opened(body), *counts):
             try:
                 return self._side_by_side(body, length, given, start, xs)
             except UnsupportedError:
@@ -175,19 +175,19 @@ class _Translation(Tensors):
 
         def place(count: Read) -> Index:
             # The last chunk goes back over a few runs, so that it is as wide as the others.
-            first = self.apply("mul", INDEX, count, self.constant(_WIDTH, INDEX))
-            first = self.apply("min", INDEX, first, self.constant(length - _WIDTH, INDEX))
-            return Index(LANES, _WIDTH, 0, first.node)
+            first = self.apply("mul", INDEX, count, self.constant(WIDTH, INDEX))
+            first = self.apply("min", INDEX, first, self.constant(length - WIDTH, INDEX))
+            return Index(LANES, WIDTH, 0, first.node)
 
         def step(_: Any, index: Index) -> tuple[Any, Any]:
-            self.lanes = (Index(LANES, _WIDTH),)
+            self.lanes = (Index(LANES, WIDTH),)
             rows = [self._over(self.joined(_row(x, index), self.lanes), x.shape[1:]) for x in xs]
             results = self.evaluate(body, [*given, *zeros, *rows])
             self.lanes = ()
             return (), results
 
         kinds = [((length, *x.shape), x.dtype) for x in map(_checked, _opened(body).outvars)]
-        results = self._counted(-(-length // _WIDTH), place, step, (), kinds)
+        results = self._counted(-(-length // WIDTH), place, step, (), kinds)
         for k, total in enumerate(totals):
             added = reduce(self, "add", results[k], [0])
             results[k] = self.elementwise("add", total.dtype, total, added)
