@@ -18,6 +18,7 @@ from jaxqgsf._xla.tensors import SHORT
 
 # Above this size a real matrix product wins.
 SMALL = 8
+_UNROLLED = 3
 
 # A GPU multiplies float32 in TF32 unless it is told otherwise.
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
@@ -122,7 +123,7 @@ def factor(cov: Float[Array, "d d *batch"], tolerance: float | None = None) -> F
         return carry, Factor(column, row, pivot, positive)
 
     carry = cov, identity(cov) + 0 * cov
-    if d > SHORT:
+    if d > _UNROLLED:
         _, found = lax.scan(eliminate, carry, jnp.arange(d))
     else:
         steps = []

@@ -81,20 +81,30 @@ class _Moments(NamedTuple):
     cov: Float[Array, "n n"]
 
 
+@jax.custom_jvp
+def _tilted(belief: Components, tilt: _Tilt) -> Components:
+    """The tilt is always zero, so it shows only in the derivative."""
+    return belief
+
+
+@_tilted.defjvp
+def _tilted_jvp(primals: Any, tangents: Any) -> tuple[Components, Components]:
+    (weights, means, covs), (change, (c, a, B)) = primals[0], tangents
+    d = means - (weights[None] * means).sum(1, keepdims=True)
+    gain = c + (a * d).sum(0) + (B * (covs + linalg.outer(d, d))).sum((0, 1))
+    pull = a + linalg.apply_each(B + linalg.transpose(B), d)
+    return primals[0], Components(
+        change.weights + weights * (gain - (weights * gain).sum()),
+        change.means + linalg.apply_each(covs, pull),
+        change.covs + 2 * _sandwich(covs, linalg.symmetrize(B))[..., : covs.shape[-1]],
+    )
+
+
 class _Tilting(Watch):
     keep: bool = eqx.field(static=True)
 
     def tilt(self, belief: Components, extra: tuple[_Tilt, _Tilt], corrected: bool) -> Components:
-        # To first order, which is all that a derivative at zero sees.
-        (c, a, B), (weights, means, covs) = extra[corrected], belief
-        d = means - (weights[None] * means).sum(1, keepdims=True)
-        gain = c + (a * d).sum(0) + (B * (covs + linalg.outer(d, d))).sum((0, 1))
-        pull = a + linalg.apply_each(B + linalg.transpose(B), d)
-        return Components(
-            weights * (1 + gain - (weights * gain).sum()),
-            means + linalg.apply_each(covs, pull),
-            covs + 2 * _sandwich(covs, linalg.symmetrize(B))[..., : covs.shape[-1]],
-        )
+        return _tilted(belief, extra[corrected])
 
     def report(self, step: Step, predicted: Components, filtered: Components, extra: Any) -> Any:
         moments = _Moments(*predicted.moments()), _Moments(*filtered.moments())

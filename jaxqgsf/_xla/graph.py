@@ -18,23 +18,15 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 LANES = 100
 # LLVM unrolls a shorter loop, if its body is small, and then cannot vectorise it.
 _LONG = 64
+# An axis no longer than this is taken to be one of states, and not of components.
+FEW_STATES = 4
 
-COSTLY = frozenset(
-    {
-        "div",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "pow",
-        "rsqrt",
-        "sqrt",
-        "tanh",
-    }
-)
+# fmt: off
+COSTLY = frozenset({
+    "div", "erf", "erf_inv", "erfc", "exp", "expm1", "log", "log1p", "logistic", "pow", "rem",
+    "rsqrt", "sqrt", "tanh",
+})
+# fmt: on
 _COMMUTING = frozenset({"add", "and", "eq", "max", "min", "mul", "ne", "or", "xor"})
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
@@ -259,7 +251,8 @@ def _loop_order(operands: Sequence[Read]) -> tuple[Index, ...]:
     each = [[Index(i.axis, i.size) for i in x.at if i.axis is not None] for x in operands]
     axes = sorted({i for along in each for i in along})
     if axes and axes[-1].axis == LANES:
-        axes = axes[-2::-1] + axes[-1:]
+        # Parents go next to the runs, after their children and the states.
+        axes = [*sorted(axes[-2::-1], key=lambda i: i.size > FEW_STATES), axes[-1]]
         each = [along for along in each if along[-1:] == axes[-1:]]
     else:
         axes.sort(key=lambda i: i.size >= _LONG)

@@ -18,9 +18,9 @@ Rule = Callable[..., Tensor | Sequence[Tensor]]
 # fmt: off
 _ELEMENTWISE = {name: name for name in (
     "abs", "add", "and", "ceil", "div", "eq", "erf", "erf_inv", "erfc", "exp", "expm1", "floor",
-    "ge", "gt", "is_finite", "le", "log", "log1p", "lt", "max", "min", "mul", "ne", "neg", "not",
-    "or", "rsqrt", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sqrt",
-    "sub", "tanh", "xor",
+    "ge", "gt", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne",
+    "neg", "not", "or", "rem", "rsqrt", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "sqrt", "sub", "tanh", "xor",
 )} | {"add_any": "add", "convert_element_type": "convert"}
 # fmt: on
 
@@ -33,6 +33,10 @@ def _elementwise(op: str, graph: Tensors, out: Any, *operands: Tensor, **_: Any)
 
 def _same(graph: Tensors, out: Any, *operands: Tensor, **_: Any) -> Sequence[Tensor]:
     return operands
+
+
+def _zeros(graph: Tensors, out: Any, **_: Any) -> Tensor:
+    return graph.filled(0, out.shape, out.dtype)
 
 
 def _bitcast(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
@@ -209,6 +213,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("copy", "pvary", "reshard", "stop_gradient"), _same),
     **{f"reduce_{op}": functools.partial(_reduce, op) for op in ("max", "min", "and", "or")},
     **{f"arg{op}": functools.partial(_position, op) for op in ("max", "min")},
+    **dict.fromkeys(("empty", "empty2"), _zeros),
     "reduce_sum": functools.partial(_reduce, "add"),
     "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,

@@ -30,6 +30,7 @@ _NAMES = {
     "not": "not_",
     "or": "or_",
     "pow": "power",
+    "rem": "remainder",
     "round_away": "round_nearest_afz",
     "round_to_even": "round_nearest_even",
     "sub": "subtract",

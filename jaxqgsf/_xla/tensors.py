@@ -1,6 +1,6 @@
 """Arrays with their short axes written out, and the operations that rearrange them.
 
-A loop over two or three numbers is too short to vectorise. So a (2, 2, M) array is four nodes of
+A loop over two numbers is too short to vectorise. So a (2, 2, M) array is four nodes of
 shape (M,), and a product of small matrices is plain arithmetic on those.
 """
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxqgsf._xla.graph import BOOL, INDEX, LANES, Graph, Index, Node, Read, fixed, whole
 
-SHORT = 3
+# Writing out axes of 3 as well triples the time that a gradient takes to compile.
+SHORT = 2
 
 At = tuple[Index, ...]
 

@@ -10,6 +10,7 @@ from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from jaxqgsf._xla.graph import (
     BOOL,
+    FEW_STATES,
     INDEX,
     LANES,
     Block,
@@ -24,7 +25,6 @@ from jaxqgsf._xla.operations import RULES
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
 from jaxqgsf._xla.tensors import (
-    SHORT,
     At,
     Tensor,
     Tensors,
@@ -40,7 +40,7 @@ _TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32",
 
 # Runs that are taken side by side. With more, a step's arrays leave the first-level cache.
 WIDTH = 8
-# With larger arrays than this a run fills the vectors by itself.
+# With larger arrays than this a run fills the vectors by itself. Axes of states do not help.
 _MOST_PER_LANE = 128
 
 
@@ -293,13 +293,13 @@ def _suits_lanes(body: Jaxpr, consts: int, carries: int) -> bool:
 
 
 def _largest(body: Jaxpr) -> int:
-    """The size of the largest piece inside a loop of `body`, or in `body` if it has no loop."""
+    """The size of the largest array inside a loop of `body`, or in `body` if it has no loop."""
     sizes: dict[bool, list[int]] = {False: [1], True: []}
 
     def visit(jaxpr: Jaxpr, looped: bool) -> None:
         for eqn in jaxpr.eqns:
             avals: list[Any] = [x.aval for x in eqn.outvars]
-            sizes[looped] += [math.prod(n for n in x.shape if n > SHORT) for x in avals]
+            sizes[looped] += [math.prod(n for n in x.shape if n > FEW_STATES) for x in avals]
             for inner in jaxprs_in_params(eqn.params):
                 visit(inner, looped or eqn.primitive.name == "scan")
 
