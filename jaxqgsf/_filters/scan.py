@@ -30,6 +30,9 @@ from jaxqgsf._xla.kernel import kernel
 # A gradient that would store more beliefs than this is checkpointed in blocks of steps.
 _MOST_STORED_NUMBERS = 2**23
 
+# The last carry, and what the steps gave.
+_Scanned = tuple[Any, Any]
+
 
 class Watch(eqx.Module):
     """What a task takes from each step. `extra` is that step's slice of what the task supplied."""
@@ -57,14 +60,14 @@ class Run(NamedTuple):
 def run(problem: Problem, method: Method, watch: Watch, extras: Any) -> Run:
     """Filter a problem that has been `settled`."""
 
-    def given(independent: bool) -> Run:
+    def given(independent: bool) -> _Scanned:
         known = dataclasses.replace(problem, independent=independent)
         return _scan(known, method, watch, extras, blocks=False)
 
     if problem.independent is not None or not method._uses_independence:
-        return kernel(lambda: given(bool(problem.independent)))
+        return _as_run(kernel(lambda: given(bool(problem.independent))))
     diagonal = is_diagonal(problem.model.R)
-    return kernel(lambda: lax.cond(diagonal, lambda: given(True), lambda: given(False)))
+    return _as_run(kernel(lambda: lax.cond(diagonal, lambda: given(True), lambda: given(False))))
 
 
 def _run_jvp(primals: Any, tangents: Any) -> Any:
@@ -76,7 +79,7 @@ def _run_jvp(primals: Any, tangents: Any) -> Any:
     def general(*values: Array) -> Run:
         given = dict(zip(free, values, strict=True))
         arguments: Any = structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
-        return kernel(lambda: _scan(*arguments, blocks=True))
+        return _as_run(kernel(lambda: _scan(*arguments, blocks=True)))
 
     return jax.jvp(general, [leaves[i] for i in free], [tangents[i] for i in free])
 
@@ -84,7 +87,7 @@ def _run_jvp(primals: Any, tangents: Any) -> Any:
 run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _scan(problem: Problem, method: Method, watch: Watch, extras: Any, *, blocks: bool) -> Run:
+def _scan(problem: Problem, method: Method, watch: Watch, extras: Any, *, blocks: bool) -> _Scanned:
     model, start = problem.model, problem.start
     varying = varying_arrays(model)
     faults = _array_faults({k: x for k, x in arrays(model).items() if k not in varying})
@@ -118,12 +121,18 @@ def _scan(problem: Problem, method: Method, watch: Watch, extras: Any, *, blocks
     carry = belief, first, record(status, faults)
     given = problem.y, problem.u, varying, extras
     carry = _varying_like(carry, (problem, method, extras))
-    (belief, steps, status), reports = (_scan_in_blocks if long else lax.scan)(
-        advance, carry, given
-    )
+    carry, reports = (_scan_in_blocks if long else lax.scan)(advance, carry, given)
     size = sum(x.size for x in jax.tree.leaves(reports))
     check_size(size, MOST_RESULT_NUMBERS, "the results", "filter in parts with start=")
-    return Run(reports[0], reports[1], reports[2], FilterState(to_mixture(belief), steps, status))
+    return carry, reports
+
+
+def _as_run(scanned: _Scanned) -> Run:
+    """Outside the kernel, where XLA drops what is not used."""
+    (belief, steps, status), (reports, step_log_likelihood, dropped) = scanned
+    return Run(
+        reports, step_log_likelihood, dropped, FilterState(to_mixture(belief), steps, status)
+    )
 
 
 def belief_shape(model: Model, method: Method) -> Components:

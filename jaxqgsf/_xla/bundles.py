@@ -93,19 +93,26 @@ def _gathered(nodes: Group, sources: dict[Node, Sources], members: set[Node]) ->
 
 
 def _results(group: Group, users: dict[Node, list[Node]]) -> Iterator[Group]:
-    """Cut a group where few values cross, and give those that leave each part, type by type."""
+    """The nodes that are used beyond their part of `group`, in bundles of one type."""
     position = {node: k for k, node in enumerate(group)}
     last_use = [max(position.get(x, len(group)) for x in users[node]) for node in group]
     start = 0
     while start < len(group):
-        change = [0] * (len(group) + 1)
-        for k in range(start, len(group)):
-            weight = 1 if group[k].dtype.kind == "f" else _OTHER_TYPE
-            change[k] += weight
-            change[last_use[k]] -= weight
-        crossing = itertools.accumulate(change[:-1])
-        end = 1 + max(k for k, count in enumerate(crossing) if count <= _WIDEST)
+        # Work on scalars that two bundles repeat is shared again by LLVM.
+        end = _narrow_place(group, last_use, start) if group[0].shape else len(group)
         leaving = [group[k] for k in range(start, end) if last_use[k] >= end]
         for dtype in sorted({x.dtype for x in leaving}, key=lambda x: (x.kind != "f", x.name)):
-            yield [x for x in leaving if x.dtype == dtype]
+            alike = [x for x in leaving if x.dtype == dtype]
+            yield from (alike[k : k + _WIDEST] for k in range(0, len(alike), _WIDEST))
         start = end
+
+
+def _narrow_place(group: Group, last_use: Sequence[int], start: int) -> int:
+    """The last place to cut `group` at which one bundle can hold all that crosses from `start`."""
+    change = [0] * (len(group) + 1)
+    for k in range(start, len(group)):
+        weight = 1 if group[k].dtype.kind == "f" else _OTHER_TYPE
+        change[k] += weight
+        change[last_use[k]] -= weight
+    crossing = itertools.accumulate(change[:-1])
+    return 1 + max(k for k, count in enumerate(crossing) if count <= _WIDEST)

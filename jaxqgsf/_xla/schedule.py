@@ -7,8 +7,8 @@ from typing import NamedTuple
 from jaxqgsf._xla.bundles import Sources, bundled, worth_bundling
 from jaxqgsf._xla.graph import COSTLY, Block, Node, Read
 
-# A shared value is worked out again wherever it is used, if that takes no more operations.
-_MOST_REPEATED = 4
+# A shared value is worked out again wherever it is used, if that adds no more operations.
+_MOST_REPEATED = 12
 # The terms of a fold are computed in place, to this depth.
 _DEEPEST_TERM = 4
 
@@ -127,7 +127,9 @@ def _stored(nodes: Sequence[Node], alone: set[Node], members: set[Node]) -> set[
         if node in stored:
             continue
         needed = {node}.union(*(work.get(x.node, ()) for x in node.operands))
-        trivial = len(needed) <= _MOST_REPEATED and not any(map(_is_heavy, needed))
+        trivial = len(needed) * (len(uses[node]) - 1) <= _MOST_REPEATED and not any(
+            map(_is_heavy, needed)
+        )
         if node in shared and (not trivial or any(uses[node].values())):
             stored.add(node)
         else:

@@ -126,8 +126,10 @@ def reshaped(value: Value, shape: Sequence[int]) -> Value:
 
 
 def filled(value: Any, dtype: np.dtype, shape: Sequence[int] = ()) -> Value:
-    scalar = mlir.ir_constant(np.asarray(value, dtype))
-    return hlo.broadcast_in_dim(array_type(shape, dtype), scalar, []) if shape else scalar
+    kind = array_type(shape, dtype)
+    number = np.asarray(value, dtype).item()
+    element = (ir.FloatAttr if dtype.kind == "f" else ir.IntegerAttr).get(kind.element_type, number)
+    return hlo.constant(ir.DenseElementsAttr.get_splat(kind, element))
 
 
 def load(homes: Homes, read: Read, shape: Sequence[int], inside: dict[Value, Value]) -> Value:
