@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.ticker import LogLocator
 from scipy.stats import gaussian_kde
 
 import jaxqgsf as qg
@@ -151,6 +152,9 @@ def boxes(number: int, squares: dict[str, np.ndarray]) -> None:
         values = [x[:, i] for x in squares.values()][::-1]
         ax.boxplot(values, tick_labels=list(squares)[::-1], orientation="horizontal")
         ax.set(xscale="log", xlabel=f"Example {number}: MSE of state {i + 1}")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
     common.save(picture, f"paper_mse{number}")
 
 

@@ -75,11 +75,11 @@ def frontier(times: dict[str, float], errors: dict[str, float]) -> None:
     common.save(picture, "frontier")
 
 
-def in_new_process(code: str, cores: set[int] | None = None) -> float:
+def in_new_process(code: str, cores: set[int] | None = None, setup: str = "") -> float:
     """The number that `code` prints last."""
     limit = f"import os; os.sched_setaffinity(0, {cores})\n" if cores else ""
     start = "import jax, jaxqgsf as qg\nfrom experiments import common\ncommon.double_precision()\n"
-    command = [sys.executable, "-c", limit + start + "two = common.example(2)\n" + code]
+    command = [sys.executable, "-c", limit + start + setup + "two = common.example(2)\n" + code]
     return float(
         subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=common.ROOT).stdout.split()[
             -1
@@ -87,6 +87,7 @@ def in_new_process(code: str, cores: set[int] | None = None) -> float:
     )
 
 
+AT_ONCE = "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"
 FIRST_CALL = """
 import numpy as np
 print(common.seconds(lambda: qg.filter(two.model, np.zeros((100, 2)), np.zeros((100, 2)))))
@@ -99,6 +100,28 @@ inputs = two.inputs
 study(250)
 print(min(common.seconds(lambda: study(8000)) for _ in range(2)))
 """
+
+
+RATIO = """
+from experiments import speed
+print(speed.against_particles({runs}))
+"""
+
+
+def against_particles(runs: int | None) -> float:
+    """How many times faster capacity 8 is than 300 particles, alone or for `runs` under vmap."""
+    two = common.example(2)
+    us, _, ys = two.runs(runs or 1)
+    data = jax.random.split(jax.random.key(0), len(ys)), ys, us
+    filters = contenders(two.model)
+    calls = {
+        name: functools.partial(jax.jit(jax.vmap(filters[name])), *data)
+        if runs
+        else functools.partial(jax.jit(filters[name]), *(x[0] for x in data))
+        for name in (SMALL, CUTHBERT.format(300))
+    }
+    times = common.medians(calls)
+    return times[CUTHBERT.format(300)] / times[SMALL]
 
 
 def gradient_ratio(model: qg.Model, y: Array, u: Array, method: Any) -> float:
@@ -147,24 +170,37 @@ def main() -> None:
 
     def faster(times: dict[str, float], name: str, count: int) -> str:
         peer = CUTHBERT.format(count)
-        return f"{times[peer] / times[name]:.0f} ({times[peer + ', as shipped'] / times[name]:.0f})"
+        return f"{times[peer] / times[name]:.3g} ({times[peer + ', as shipped'] / times[name]:.3g})"
 
     rows = [
         ("GSF() against 20,000 particles, times faster", faster(one, DEFAULT, 20_000)),
         ("its share of their error", errors[DEFAULT] / errors[CUTHBERT.format(20_000)]),
         (f"{SMALL} against 300 particles, times faster", faster(one, SMALL, 300)),
-        ("the same under vmap", faster(many, SMALL, 300)),
+        (
+            "the same with no asynchronous dispatch",
+            in_new_process(RATIO.format(runs=None), setup=AT_ONCE),
+        ),
+        (f"{SMALL} against 300 particles under vmap, times faster", faster(many, SMALL, 300)),
         (f"{SMALL}, in dynamax's time", one[SMALL] / one["dynamax"]),
         (
             f"value and gradient, in the value's time: {SMALL}",
             gradient_ratio(model, ys[0], us[0], qg.GSF(capacity=8)),
         ),
         (f"the same for {DEFAULT}", gradient_ratio(model, ys[0], us[0], qg.GSF())),
+        *(
+            (
+                f"ParticleFilter({x}) against as many particles, times faster",
+                faster(one, f"ParticleFilter({x})", x),
+            )
+            for x in (300, 20_000)
+        ),
         ("float32 under vmap, in float64's time", many["float32"] / many[SMALL]),
         ("first call, s", float(np.median([in_new_process(FIRST_CALL) for _ in range(3)]))),
     ]
     if hasattr(os, "sched_getaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
         times = [in_new_process(STUDY, set(cores[:count])) for count in (1, 2)]
+        on_one = in_new_process(RATIO.format(runs=RUNS), {cores[0]})
+        rows.insert(5, ("the same with one core for both", on_one))
         rows.append(("monte_carlo on two cores against one", times[0] / times[1]))
     common.report("ratios", (f"On {jax.devices()[0].device_kind}", "Measured"), rows)
 

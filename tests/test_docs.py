@@ -27,7 +27,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", "configs")
     exec(compile("".join(blocks(page, "python")), page.name, "exec"), {})
     for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("jaxqgsf "):
+        # The demo has a test of its own.
+        if line.startswith("jaxqgsf ") and not line.startswith("jaxqgsf demo"):
             assert execute(shlex.split(line, comments=True)[1:]) == 0, line
 
 

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry2x32_p
 
 from jaxqgsf._xla.kernel import kernel
 from tests.cases import assert_same
@@ -73,3 +74,25 @@ def test_what_a_kernel_cannot_hold_runs_outside_one():
     sort = jax.jit(lambda x: kernel(lambda: jnp.sort(x)))
     assert "xla_cpu_small_call" not in sort.lower(-XS).as_text()
     np.testing.assert_array_equal(sort(-XS), -XS[::-1])
+
+
+def test_a_kernels_random_bits_are_jaxs():
+    words = np.random.default_rng(0).integers(2**32, size=(4, 70), dtype=np.uint32)
+    inside = jax.jit(lambda *x: kernel(lambda: threefry2x32_p.bind(*x)))
+    assert "xla_cpu_small_call" in inside.lower(*words).as_text()
+    np.testing.assert_array_equal(inside(*words), threefry2x32_p.bind(*words))
+
+
+def test_runs_go_side_by_side_unless_they_branch_apart():
+    def lowered(step):
+        def run(x):
+            return kernel(lambda: lax.scan(step, x, XS)[0])
+
+        batch = jnp.linspace(0, 1, 11)
+        compiled = jax.jit(jax.vmap(run))
+        assert_same(compiled(batch), jax.vmap(lambda x: lax.scan(step, x, XS)[0])(batch))
+        return compiled.lower(batch).as_text()
+
+    assert "tensor<8xf64>" in lowered(lambda x, k: (x * k + 1, None))
+    apart = lowered(lambda x, k: (lax.cond(x > 0.5, jnp.sqrt, jnp.exp, x * k), None))
+    assert "tensor<8xf64>" not in apart and "xla_cpu_small_call" in apart

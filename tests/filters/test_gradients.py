@@ -100,11 +100,10 @@ def test_gradients_are_finite_in_float32_at_the_extremes():
         assert is_finite(gradient(*single)), name
 
 
-@pytest.mark.optimised
 def test_the_gradient_is_within_a_percent_of_the_exact_one():
     model = planar()
-    u, _, y = draw(model, 25)
-    methods = qg.GSF(), qg.GridFilter(72)
+    u, _, y = draw(model, 12)
+    methods = qg.GSF(), qg.GridFilter(60)
     found, exact = (
         ravel_pytree(jax.grad(qg.log_likelihood)(model, y, u, method=x))[0] for x in methods
     )
@@ -151,13 +150,15 @@ def test_gradients_reach_a_sensors_curve():
 
 
 def test_padded_runs_under_vmap_equal_separate_ones():
-    model, method = scalar(), qg.GSF(capacity=2)
-    u, _, y = draw(model, 7)
+    model, method = scalar(), qg.GSF(capacity=4)
+    u, _, y = draw(model, 11)
     each = jax.value_and_grad(lambda model, y, u: qg.log_likelihood(model, y, u, method=method))
-    padded = np.stack([np.where(np.arange(7)[:, None] < length, y, np.nan) for length in (1, 3, 7)])
+    # Enough runs to go side by side, and not a whole number of vectors.
+    padded = np.stack([np.where(np.arange(11)[:, None] <= last, y, np.nan) for last in range(11)])
     found = jax.vmap(each, (None, 0, None))(model, padded, u)
-    for i, length in enumerate((1, 3, 7)):
-        assert_same(jax.tree.map(lambda x, i=i: x[i], found), each(model, y[:length], u[:length]))
+    for last in (2, 10):
+        separate = each(model, y[: last + 1], u[: last + 1])
+        assert_same(jax.tree.map(lambda x, last=last: x[last], found), separate)
 
 
 def test_checkpointing_changes_no_gradient(monkeypatch):

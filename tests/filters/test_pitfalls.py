@@ -120,7 +120,9 @@ def test_a_missing_channel_with_a_dense_r_is_the_smaller_model(estimate):
     model = planar(R=DENSE_R)
     u, _, y = draw(model)
     one = planar(C=model.C[1:], D=model.D[1:], R=0.8)
-    assert_same(moments(estimate(model, y * [np.nan, 1], u)), moments(estimate(one, y[:, 1], u)))
+    small = qg.GSF(capacity=4)
+    found = estimate(model, y * [np.nan, 1], u, method=small)
+    assert_same(moments(found), moments(estimate(one, y[:, 1], u, method=small)))
 
 
 def test_time_varying_arrays_act_at_their_own_step(estimate):
@@ -131,7 +133,7 @@ def test_time_varying_arrays_act_at_their_own_step(estimate):
         varying = {name: random.normal(size=(steps, 2, 2)) for name in "ABCD"}
         model = planar(0.0, **varying, Q=Q, state_offset=random.normal(size=(steps, 2)))
         u, _, y = draw(model, steps)
-        found = estimate(model, y, u, method=qg.GSF(capacity=2))
+        found = estimate(model, y, u, method=qg.GSF(capacity=1))
         assert_same(moments(found), moments(like(estimate, plain.kalman(model, y, u))), 1e-8)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxqgsf._gaussian.arithmetic import fast_log
+from jaxqgsf._gaussian.arithmetic import fast_exp, fast_log
 from jaxqgsf._gaussian.truncated import truncate
 
 pytestmark = pytest.mark.optimised
@@ -62,3 +62,12 @@ def test_no_width_gives_the_density():
 def test_fast_log_is_as_good_as_log(dtype):
     x = np.exp(np.random.default_rng(0).uniform(-80, 80, 1000)).astype(dtype)
     np.testing.assert_allclose(fast_log(jnp.asarray(x)), np.log(x), rtol=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_fast_exp_is_as_good_as_exp_up_to_its_ends(dtype):
+    info = np.finfo(dtype)
+    x = np.linspace(np.log(info.tiny) + 1, np.log(info.max) - 0.001, 5001).astype(dtype)
+    np.testing.assert_allclose(jax.jit(fast_exp)(x), np.exp(x), rtol=4 * info.eps)
+    ends = np.array([-np.inf, -1e30, -800, 0, 800, np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(jax.jit(fast_exp)(ends), [0, 0, 0, 1, np.inf, np.inf, np.nan])

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -49,6 +50,24 @@ def test_scores_are_those_of_each_run_filtered_by_hand_and_are_calibrated():
 
     fewer = qg.monte_carlo(5, scalar(), inputs, runs=100, methods=METHODS, chunk=7)
     assert_same(numbers(fewer), jax.tree.map(lambda x: x[:100], numbers(found)), 0)
+
+
+def test_a_large_study_takes_runs_side_by_side_whatever_the_chunk(monkeypatch):
+    def study(chunk):
+        return numbers(qg.monte_carlo(0, scalar(), inputs, runs=50, methods=KALMAN, chunk=chunk))
+
+    in_turn, sizes, lower = study(8), [], module.score_chunk.lower
+
+    def note(study, numbers, abreast):
+        sizes.append((len(numbers), abreast))
+        return lower(study, numbers, abreast)
+
+    monkeypatch.setattr(module, "_MANY_STEPS", 100)
+    monkeypatch.setattr(module, "score_chunk", types.SimpleNamespace(lower=note))
+    abreast = study(3)
+    assert_same(abreast, in_turn)
+    assert_same(abreast, study(21), 0)
+    assert sizes == [(8, 8), (24, 8)]
 
 
 def test_a_killed_study_resumes_and_another_is_refused(tmp_path, monkeypatch):

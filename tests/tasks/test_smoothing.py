@@ -69,8 +69,7 @@ def test_two_states_with_a_singular_q_and_a_dense_r():
     y = with_gaps(y)
     exact = qg.smooth(model, y, u, method=qg.GridFilter(40))
     assert exact.ok
-    batch = jax.jit(jax.vmap(lambda y: qg.smooth(model, y, u)))(y[None])
-    assert_close(jax.tree.map(lambda x: x[0], batch), exact)
+    assert_close(qg.smooth(model, y, u), exact)
 
     paths = jax.jit(jax.vmap(lambda key: qg.sample_posterior(key, model, y, u, samples=4000)))(
         KEY[None]
@@ -84,15 +83,13 @@ def test_two_states_with_a_singular_q_and_a_dense_r():
     )
 
 
-@pytest.mark.parametrize("method", [qg.GSF(capacity=3), qg.KalmanFilter(), qg.UKF()], ids=repr)
+@pytest.mark.parametrize("method", [qg.GSF(capacity=4), qg.KalmanFilter(), qg.UKF()], ids=repr)
 def test_with_no_step_it_is_rauch_tung_striebel(method):
     model = planar(0.0, Q=[[0.5, 0.3], [0.3, 0.4]], R=DENSE_R)
     u, _, y = draw(model)
-    found, exact = (
-        qg.smooth(model, with_gaps(y), u, method=method),
-        plain.kalman(model, with_gaps(y), u),
-    )
-    assert_same((found.mean, found.cov), (exact.smoothed.mean, exact.smoothed.cov))
+    found = jax.vmap(lambda y: qg.smooth(model, y, u, method=method))(np.stack([y, with_gaps(y)]))
+    exact = plain.kalman(model, with_gaps(y), u)
+    assert_same((found.mean[1], found.cov[1]), (exact.smoothed.mean, exact.smoothed.cov))
 
 
 @pytest.mark.optimised
