@@ -14,9 +14,9 @@ from jaxtyping import Array
 
 from jaxqgsf._filters.split import Children
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import divide
+from jaxqgsf._gaussian.arithmetic import divide, tiny
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.merge import log_determinant, merge_pairs, standardised
+from jaxqgsf._gaussian.merge import log_determinant, merge_pairs
 
 # With this many groups they fill a vector, and go on the last axis. Else the indices do.
 _VECTOR = 8
@@ -26,7 +26,7 @@ def group_by_index(children: Children) -> Components:
     """As many components as there were parents, on two axes: member and group."""
     parents, indices = children.shares.shape
     groups = parents // indices
-    return _dealt(_grouped(children, groups), groups, 2)
+    return _dealt(_grouped(children, groups), groups)
 
 
 def group_by_kl(children: Children) -> Components:
@@ -40,37 +40,43 @@ def group_by_kl(children: Children) -> Components:
     if indices == 1:
         return group_by_index(children)
     groups = 2 * parents // indices
-    table = Components(*(x.reshape(*x.shape[:-2], -1) for x in _grouped(children, groups)))
 
-    def halves(components: Components, axis: int) -> tuple[Components, Components]:
-        def half(x: Array, which: int) -> Array:
-            tiles = x.reshape(*x.shape[:-1], indices // 2, 2, groups // 2, 2)
-            tiles = tiles.swapaxes(-2, -3)
-            return lax.index_in_dim(tiles, which, tiles.ndim + axis).reshape(*x.shape[:-1], -1)
+    def tiled(x: Array) -> Array:
+        """With the last three axes the row within a tile, the column, and the tile."""
+        tiles = x.reshape(*x.shape[:-2], indices // 2, 2, groups // 2, 2)
+        tiles = jnp.moveaxis(tiles, (-3, -1), (-4, -3))
+        return tiles.reshape(*tiles.shape[:-2], -1)
 
-        first, second = (Components(*(half(x, which) for x in components)) for which in (0, 1))
-        return first, second
+    def merged(axis: int) -> Components:
+        def half(which: int) -> Components:
+            return Components(*(lax.index_in_dim(x, which, x.ndim + axis, False) for x in tiles))
 
-    def cost(pairs: Components) -> Array:
-        each = pairs.weights * log_determinant(pairs.covs)
-        return each.reshape(-1, 2).sum(1)
+        return merge_pairs(half(0), half(1))
 
-    fixed = standardised(lax.stop_gradient(table))
-    across, along = (cost(merge_pairs(*halves(fixed, axis))) for axis in (-1, -2))
-    keep_indices = jnp.repeat(across <= along, 2)
+    tiles = Components(*map(tiled, _grouped(children, groups)))
+    across, along = merged(-2), merged(-3)
+    keep_indices = _costs_less(*lax.stop_gradient((across, along)))
 
     def choose(a: Array, b: Array) -> Array:
-        return jnp.where(_leading(keep_indices, a.ndim), a, b)
+        return jnp.where(_leading(keep_indices, a.ndim), a, b).swapaxes(-1, -2)
 
-    pairs = zip(halves(table, -1), halves(table, -2), strict=True)
-    return _dealt(merge_pairs(*(Components(*map(choose, a, b)) for a, b in pairs)), groups, 1)
+    return _dealt(Components(*map(choose, across, along)), groups)
 
 
-def _dealt(components: Components, groups: int, axes: int) -> Components:
+def _costs_less(a: Components, b: Components) -> Array:
+    """For each tile, whether its two merged pairs in `a` lose no more than those in `b`."""
+    # Both keep the tile's weight, so any units will do that are the same for both.
+    units = jnp.stack([(a.covs[k, k] + b.covs[k, k]).sum(0) for k in range(len(a.covs))])
+    units = jnp.where(units > tiny(units), units, 1)[:, None]
+    first, second = ((x.weights * log_determinant(x.covs, units)).sum(0) for x in (a, b))
+    return first <= second
+
+
+def _dealt(components: Components, groups: int) -> Components:
     """Neighbours go to one group. Groups vary fastest, so that sums over them are vectorised."""
 
     def deal(x: Array) -> Array:
-        return x.reshape(*x.shape[:-axes], groups, -1).swapaxes(-1, -2)
+        return x.reshape(*x.shape[:-2], groups, -1).swapaxes(-1, -2)
 
     return Components(*map(deal, components))
 

@@ -45,13 +45,13 @@ def merge_greedily(components: Components, capacity: int) -> Components:
     check_count(count, "the number of components to merge", most=MOST_GREEDY_COMPONENTS)
     check_size(count * capacity, MOST_WORKING_NUMBERS, "the merge", "lower capacity")
     fixed = lax.stop_gradient(components)
-    owners = kernel(lambda: _search(standardised(fixed), capacity))
+    owners = kernel(lambda: _search(_standardised(fixed), capacity))
     survives = (owners == jnp.arange(count)) & (fixed.weights != 0)
     slots = jnp.cumsum(survives) - 1
     return components.merged(slots[owners][None] == jnp.arange(capacity)[:, None])
 
 
-def standardised(components: Components) -> Components:
+def _standardised(components: Components) -> Components:
     """In units of the mixture's own deviations, so that one floor suits every determinant."""
     components = normalised(components)
     mean, cov = components.moments()
@@ -61,16 +61,20 @@ def standardised(components: Components) -> Components:
     return Components(components.weights, (components.means - mean[:, None]) * scale[:, None], covs)
 
 
-def log_determinant(covs: Float[Array, "d d *batch"]) -> Float[Array, "*batch"]:
-    """For standardised covariances. A direction with no variance adds the same to each."""
+def log_determinant(
+    covs: Float[Array, "d d *batch"], units: Float[Array, "d *#batch"] | None = None
+) -> Float[Array, "*batch"]:
+    """In `units` of variance, if not standardised. Directions with none add the same to each."""
     floor = 32 * len(covs) * epsilon(covs)
     if len(covs) > 4:
-        return fast_log(at_least(linalg.factor(covs).pivots, floor)).sum(0)
-    product = pivot = at_least(covs[0, 0], floor)
-    while len(covs) > 1:
-        covs = covs[1:, 1:] - linalg.outer(covs[0, 1:], covs[0, 1:]) / pivot[None, None]
-        pivot = at_least(covs[0, 0], floor)
-        product *= pivot
+        pivots = linalg.factor(covs).pivots
+        return fast_log(at_least(pivots if units is None else pivots / units, floor)).sum(0)
+    product = jnp.ones_like(covs[0, 0])
+    for k in range(len(covs)):
+        unit = 1 if units is None else units[k]
+        pivot = at_least(covs[0, 0], floor * unit)
+        product *= pivot * (1 / unit)
+        covs = covs[1:, 1:] - linalg.outer(covs[0, 1:], covs[0, 1:]) * (1 / pivot)[None, None]
     return fast_log(product)
 
 

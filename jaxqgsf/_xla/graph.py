@@ -194,7 +194,11 @@ class Graph:
         axes, (*others, outer, inner) = read.axes, along
         if inner.axis not in axes or len(axes) == len(along):
             return read
-        if outer.axis not in axes and inner.size < _LONG and (others or inner.axis == LANES):
+        if (
+            outer.axis not in axes
+            and inner.size < _LONG
+            and (inner.axis == LANES or (others and outer.size > FEW_STATES))
+        ):
             # With this axis too, the last two can be one loop, and a long one.
             axes = [*axes, outer.axis]
         elif axes[-1] == inner.axis:
