@@ -97,7 +97,8 @@ def _predict_output(parents: Components, output: Output) -> _Prediction:
     directions = with_z * inverse_sd[None]
 
     # What is left of x must be uncorrelated with z. Taking out the correlation that rounding left
-    # is Joseph's form, and saves a prior that is far wider than the noise.
+    # is Joseph's form, and saves a prior that is far wider than the noise. Being zero in exact
+    # arithmetic, it has no derivative.
     gain = directions * inverse_sd[None]
     residuals = covs - linalg.outer(directions, directions)
     left = (row[:, None] * residuals).sum(0) + coupling - gain * noise_with_z

@@ -53,6 +53,7 @@ def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def rsqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`x**-0.5`, with a derivative that never forms `x**-1.5`, which overflows for small `x`."""
+    # XLA's own is a call that LLVM cannot see through. This is for finite, positive x.
     return lax.sqrt(x) * (1 / x)
 
 
