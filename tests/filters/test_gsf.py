@@ -193,8 +193,8 @@ def test_memory_is_the_outputs_plus_a_constant_and_the_program_does_not_grow():
         data = jax.ShapeDtypeStruct((steps,), float)
         return jax.jit(lambda y, u: qg.filter(scalar(), y, u)).lower(data, data)
 
-    short, long = lowered(1000), lowered(1_000_000)
-    assert long.as_text().count("\n") < 1.01 * short.as_text().count("\n")
+    short, long = lowered(10_000), lowered(1_000_000)
+    assert short.as_text().count("\n") == long.as_text().count("\n")
     assert "xla_cpu_small_call" in long.as_text()
     assert long.compile().memory_analysis().temp_size_in_bytes < 2**20
 
