@@ -51,10 +51,10 @@ def indicators() -> None:
 
 def density(mixture: qg.Mixture, x: np.ndarray) -> np.ndarray:
     """Particles are smoothed by a Gaussian kernel, with Scott's bandwidth."""
-    if np.any(mixture.covs):
+    if np.any(mixture.covs > 0):
         return np.asarray(mixture.density(x))
     if mixture.capacity == 1:
-        # The UKF's variance can collapse to nothing, which overlaps no density.
+        # The UKF's variance can collapse, to zero or by rounding below it. That overlaps nothing.
         return np.zeros_like(x)
     return gaussian_kde(mixture.means[:, 0], weights=mixture.weights)(x)
 
