@@ -26,3 +26,8 @@ def optimise_only_where_it_pays(request):
     """Most tests compile for seconds and run for microseconds. The others are marked."""
     marked = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not marked)
+
+
+def pytest_make_parametrize_id(val):
+    """Keep bytes out of tests' names, on which workers must agree: gzip's hold the time of day."""
+    return "bytes" if isinstance(val, bytes) else None
