@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian.arithmetic import epsilon, fast_log, rsqrt
-from jaxqgsf._xla.tensors import SHORT
+from jaxqgsf._xla.layout import SHORT
 
 # Above this size a real matrix product wins.
 SMALL = 8

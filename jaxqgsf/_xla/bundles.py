@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import jaxlib.version
 
-from jaxqgsf._xla.graph import Block, Node
+from jaxqgsf._xla.nodes import Block, Node
 
 Sources = dict[Node, bool]
 """The stored nodes that a node is computed from, and whether it reads each element for element."""

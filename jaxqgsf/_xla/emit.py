@@ -13,7 +13,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func
 from jax.interpreters import mlir
 
-from jaxqgsf._xla.graph import BOOL, Block, Graph, Node, fixed
+from jaxqgsf._xla.graph import Graph
+from jaxqgsf._xla.nodes import BOOL, Block, Node, fixed
 from jaxqgsf._xla.schedule import schedule
 from jaxqgsf._xla.stage import (
     Homes,

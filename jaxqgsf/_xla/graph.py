@@ -5,28 +5,16 @@ so repeats are shared and what a loop does not change is computed before it.
 """
 
 import contextlib
-import dataclasses
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
-# The axis of independent runs. No tensor's shape shows it, and in a node it comes last.
-LANES = 100
-# LLVM unrolls a shorter loop, if its body is small, and then cannot vectorise it.
-_LONG = 64
-# An axis no longer than this is taken to be one of states, and not of components.
-FEW_STATES = 4
+from jaxqgsf._xla.layout import better_axes, loop_order
+from jaxqgsf._xla.nodes import INDEX, Block, Index, Node, Read, whole
 
-# fmt: off
-COSTLY = frozenset({
-    "div", "erf", "erf_inv", "erfc", "exp", "expm1", "log", "log1p", "logistic", "pow", "rem",
-    "rsqrt", "sqrt", "tanh",
-})
-# fmt: on
 _COMMUTING = frozenset({"add", "and", "eq", "max", "min", "mul", "ne", "or", "xor"})
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
@@ -36,96 +24,6 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "not": operator.invert,
 }
 _NEUTRAL = {"add": 0, "mul": 1, "or": 0}
-
-
-class UnsupportedError(Exception):
-    """The program needs something that a kernel cannot hold."""
-
-
-class Index(NamedTuple):
-    """`start + offset + i`, where i runs over `size` values along `axis`, or is 0 without one."""
-
-    axis: int | None
-    size: int = 1
-    start: int = 0
-    offset: "Node | None" = None
-
-
-def fixed(position: int, offset: "Node | None" = None) -> Index:
-    return Index(None, 1, position, offset)
-
-
-def running(shape: Sequence[int]) -> tuple[Index, ...]:
-    return tuple(Index(axis, size) for axis, size in enumerate(shape))
-
-
-class Read(NamedTuple):
-    """Elements of a node: one index for each of its axes."""
-
-    node: "Node"
-    at: tuple[Index, ...] = ()
-
-    @property
-    def axes(self) -> list[int]:
-        return [i.axis for i in self.at if i.axis is not None]
-
-    def is_whole(self, shape: tuple[int, ...]) -> bool:
-        return self.node.shape == shape and self.at == running(shape)
-
-    def needs(self) -> Iterator["Node"]:
-        yield self.node
-        yield from (i.offset for i in self.at if i.offset)
-
-
-def whole(node: "Node") -> Read:
-    return Read(node, running(node.shape))
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class Block:
-    """The kernel itself, a branch, or a loop's body, whose `outputs` are the next carry."""
-
-    depth: int
-    parameters: Sequence["Node"] = ()
-    outputs: Sequence["Node"] = ()
-
-
-@dataclasses.dataclass(eq=False, repr=False, slots=True)
-class Node:
-    """An array. `op` names an elementwise operation. "fold add" and its like take any number of
-    operands, and "spread" is a copy that must be stored. In capitals, it is one of these:
-
-    INPUT     the kernel's operand number `detail`
-    CONSTANT  the scalar or array `detail`
-    IOTA      0, 1, 2, ...
-    RESHAPE   its operand in another shape
-    BLANK     zeros, for UPDATE to fill in
-    UPDATE    its first operand, with the second written in place at the indices `detail`
-    LOOP      the block `detail[0]`, repeated on its operands while the first of them is true
-    BRANCH    the block in `detail` that its operand numbers
-    CARRY     a loop's operand number `detail`, as its body sees it
-    RESULT    result number `detail` of its operand, a LOOP or a BRANCH
-    """
-
-    op: str
-    operands: tuple[Read, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    detail: Any
-    block: Block
-    number: int
-
-    @property
-    def elementwise(self) -> bool:
-        return self.op.islower()
-
-    @property
-    def is_fold(self) -> bool:
-        return self.op.startswith("fold")
-
-    @property
-    def is_scalar_constant(self) -> bool:
-        return self.op == "CONSTANT" and not self.shape
 
 
 class Graph:
@@ -174,7 +72,7 @@ class Graph:
         """An elementwise operation, computed along just those axes on which it depends."""
         if simpler := self._simplified(op, dtype, operands):
             return simpler
-        along = _loop_order(operands)
+        along = loop_order(operands)
         if len(along) > 1 and not op.startswith("fold"):
             operands = tuple(self._lined_up(x, along) for x in operands)
         local = [self._relative(x, along) for x in operands]
@@ -189,21 +87,9 @@ class Graph:
             return read.node
         return self.shared("copy", [local], shape, read.node.dtype)
 
-    def _lined_up(self, read: Read, along: tuple[Index, ...]) -> Read:
-        """An operand that is broadcast, stored again if that makes for a better loop."""
-        axes, (*others, outer, inner) = read.axes, along
-        if inner.axis not in axes or len(axes) == len(along):
+    def _lined_up(self, read: Read, loop: Sequence[Index]) -> Read:
+        if (along := better_axes(read, loop)) is None:
             return read
-        if (
-            outer.axis not in axes
-            and inner.size < _LONG
-            and (inner.axis == LANES or (others and outer.size > FEW_STATES))
-        ):
-            # With this axis too, the last two can be one loop, and a long one.
-            axes = [*axes, outer.axis]
-        elif axes[-1] == inner.axis:
-            return read
-        along = tuple(i for i in along if i.axis in axes)
         local, shape = self._relative(read, along), [i.size for i in along]
         return Read(self.shared("spread", [local], shape, read.node.dtype), along)
 
@@ -248,16 +134,3 @@ class Graph:
                 if value is not None and value == _NEUTRAL[op]:
                     return other
         return None
-
-
-def _loop_order(operands: Sequence[Read]) -> tuple[Index, ...]:
-    """The axes of a result: in an operand's order if one has them all, and else the long last."""
-    each = [[Index(i.axis, i.size) for i in x.at if i.axis is not None] for x in operands]
-    axes = sorted({i for along in each for i in along})
-    if axes and axes[-1].axis == LANES:
-        # Parents go next to the runs, after their children and the states.
-        axes = [*sorted(axes[-2::-1], key=lambda i: i.size > FEW_STATES), axes[-1]]
-        each = [along for along in each if along[-1:] == axes[-1:]]
-    else:
-        axes.sort(key=lambda i: i.size >= _LONG)
-    return tuple(next((along for along in each[::-1] if len(along) == len(axes)), axes))

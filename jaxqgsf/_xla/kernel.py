@@ -29,7 +29,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxqgsf._xla.emit import emit_call
-from jaxqgsf._xla.graph import UnsupportedError
+from jaxqgsf._xla.nodes import UnsupportedError
 from jaxqgsf._xla.translate import can_translate, translate
 
 _TESTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)

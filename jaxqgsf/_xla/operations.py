@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxqgsf._xla.graph import BOOL, INDEX, Index, UnsupportedError, fixed
+from jaxqgsf._xla.layout import SHORT
+from jaxqgsf._xla.nodes import BOOL, INDEX, Index, UnsupportedError, fixed
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
-from jaxqgsf._xla.tensors import SHORT, At, Tensor, Tensors, lanes_of, over
+from jaxqgsf._xla.tensors import At, Tensor, Tensors, lanes_of, over
 
 Rule = Callable[..., Tensor | Sequence[Tensor]]
 """It takes the graph, the first result's type, the operands and the primitive's parameters."""

@@ -7,8 +7,9 @@ large reduction to a library, which a kernel cannot call.
 import functools
 from collections.abc import Sequence
 
-from jaxqgsf._xla.graph import Index, Read, fixed
-from jaxqgsf._xla.tensors import SHORT, At, Tensor, Tensors, pieces
+from jaxqgsf._xla.layout import SHORT
+from jaxqgsf._xla.nodes import Index, Read, fixed
+from jaxqgsf._xla.tensors import At, Tensor, Tensors, pieces
 
 _TERMS, _MOST_TERMS = 8, 16
 

@@ -5,8 +5,9 @@ import itertools
 import operator
 from collections.abc import Sequence
 
-from jaxqgsf._xla.graph import LANES, Index, Read, fixed, whole
-from jaxqgsf._xla.tensors import SHORT, At, Tensor, Tensors, lanes_of, over
+from jaxqgsf._xla.layout import SHORT
+from jaxqgsf._xla.nodes import LANES, Index, Read, fixed, whole
+from jaxqgsf._xla.tensors import At, Tensor, Tensors, lanes_of, over
 
 
 def reshape(graph: Tensors, x: Tensor, shape: Sequence[int]) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxqgsf._xla.bundles import Sources, bundled, worth_bundling
-from jaxqgsf._xla.graph import COSTLY, Block, Node, Read
+from jaxqgsf._xla.nodes import COSTLY, Block, Node, Read
 
 # A shared value is worked out again wherever it is used, if that adds no more operations.
 _MOST_REPEATED = 12

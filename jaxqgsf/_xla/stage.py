@@ -10,7 +10,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import chlo, stablehlo
 from jax.interpreters import mlir
 
-from jaxqgsf._xla.graph import BOOL, COSTLY, INDEX, Graph, Index, Node, Read, whole
+from jaxqgsf._xla.graph import Graph
+from jaxqgsf._xla.nodes import BOOL, COSTLY, INDEX, Index, Node, Read, whole
 
 hlo: Any = stablehlo
 Value = Any

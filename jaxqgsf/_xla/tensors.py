@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqgsf._xla.graph import BOOL, INDEX, LANES, Graph, Index, Node, Read, fixed, whole
-
-# Writing out axes of 3 as well triples the time that a gradient takes to compile.
-SHORT = 2
+from jaxqgsf._xla.graph import Graph
+from jaxqgsf._xla.layout import SHORT
+from jaxqgsf._xla.nodes import BOOL, INDEX, LANES, Index, Node, Read, fixed, whole
 
 At = tuple[Index, ...]
 

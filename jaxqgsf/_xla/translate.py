@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-from jaxqgsf._xla.graph import (
+from jaxqgsf._xla.layout import FEW_STATES
+from jaxqgsf._xla.nodes import (
     BOOL,
-    FEW_STATES,
     INDEX,
     LANES,
     Block,
@@ -24,15 +24,7 @@ from jaxqgsf._xla.graph import (
 from jaxqgsf._xla.operations import RULES
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
-from jaxqgsf._xla.tensors import (
-    At,
-    Tensor,
-    Tensors,
-    lanes_of,
-    long_axes,
-    over,
-    pieces,
-)
+from jaxqgsf._xla.tensors import At, Tensor, Tensors, lanes_of, long_axes, over, pieces
 
 _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
 _LOOPS = frozenset({"cond", "scan", "while"})
