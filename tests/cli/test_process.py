@@ -5,6 +5,7 @@ import select
 import signal
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
@@ -42,6 +43,14 @@ def test_each_row_is_answered_as_it_arrives_and_ctrl_c_saves_the_state(command, 
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 130 and b"Traceback" not in process.stderr.read()
     assert qg.FilterState.load(state).steps == 3
+
+
+def test_ctrl_c_while_jax_is_imported_ends_quietly(tmp_path):
+    (tmp_path / "jax.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    script = Path(sysconfig.get_path("scripts")) / "jaxqgsf"
+    ended = subprocess.run([script, "demo"], env=os.environ | {"PYTHONPATH": tmp_path}, **PIPES)
+    assert (ended.returncode, ended.stderr) == (-signal.SIGINT, b"")
 
 
 def test_a_closed_pipe_ends_quietly(command, log):
