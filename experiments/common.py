@@ -54,7 +54,7 @@ def deviations(cov: Any) -> np.ndarray:
 
 
 def rms(x: Any) -> float:
-    return float(np.sqrt(np.nanmean(np.square(x))))
+    return float(np.sqrt(np.mean(np.square(x))))
 
 
 def error(mean: Any, exact: Any) -> float:
@@ -62,10 +62,10 @@ def error(mean: Any, exact: Any) -> float:
     return rms((np.asarray(mean) - np.asarray(exact.mean)) / deviations(exact.cov))
 
 
-def total_variation(mixtures: qg.Mixture, grids: qg.Mixture) -> float:
+def total_variation(mixtures: qg.Mixture, grids: qg.Mixture, steps: slice = slice(None)) -> float:
     """Between a filter's mixtures and `GridFilter`'s points, averaged over the steps."""
     distances = []
-    for t in range(len(grids.weights)):
+    for t in range(len(grids.weights))[steps]:
         points = np.asarray(grids.means[t])
         axes = points[[1, round(len(points) ** 0.5)]] - points[0]
         volume = abs(np.linalg.det(axes)) if points.shape[1] == 2 else axes[0, 0]

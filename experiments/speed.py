@@ -80,11 +80,8 @@ def in_new_process(code: str, cores: set[int] | None = None, setup: str = "") ->
     limit = f"import os; os.sched_setaffinity(0, {cores})\n" if cores else ""
     start = "import jax, jaxqgsf as qg\nfrom experiments import common\ncommon.double_precision()\n"
     command = [sys.executable, "-c", limit + start + setup + "two = common.example(2)\n" + code]
-    return float(
-        subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=common.ROOT).stdout.split()[
-            -1
-        ]
-    )
+    printed = subprocess.check_output(command, cwd=common.ROOT)
+    return float(printed.split()[-1])
 
 
 AT_ONCE = "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"
@@ -113,15 +110,22 @@ def against_particles(runs: int | None) -> float:
     two = common.example(2)
     us, _, ys = two.runs(runs or 1)
     data = jax.random.split(jax.random.key(0), len(ys)), ys, us
-    filters = contenders(two.model)
-    calls = {
-        name: functools.partial(jax.jit(jax.vmap(filters[name])), *data)
-        if runs
-        else functools.partial(jax.jit(filters[name]), *(x[0] for x in data))
-        for name in (SMALL, CUTHBERT.format(300))
+    data = data if runs else [x[0] for x in data]
+    filters = {
+        "ours": ours(two.model, qg.GSF(capacity=8)),
+        "theirs": peers.cuthbert_filter(two.model, 300, as_shipped=False),
     }
-    times = common.medians(calls)
-    return times[CUTHBERT.format(300)] / times[SMALL]
+    compiled = {name: jax.jit(jax.vmap(f) if runs else f) for name, f in filters.items()}
+    times = common.medians({name: functools.partial(f, *data) for name, f in compiled.items()})
+    return times["theirs"] / times["ours"]
+
+
+def on_one_core() -> tuple[float, float] | tuple[str, str]:
+    """The ratio under vmap with one core for both, and what a second core gives `monte_carlo`."""
+    if not hasattr(os, "sched_getaffinity") or len(cores := sorted(os.sched_getaffinity(0))) < 2:
+        return "not measured", "not measured"
+    one, two = (in_new_process(STUDY, set(cores[:count])) for count in (1, 2))
+    return in_new_process(RATIO.format(runs=RUNS), {cores[0]}), one / two
 
 
 def gradient_ratio(model: qg.Model, y: Array, u: Array, method: Any) -> float:
@@ -172,6 +176,7 @@ def main() -> None:
         peer = CUTHBERT.format(count)
         return f"{times[peer] / times[name]:.3g} ({times[peer + ', as shipped'] / times[name]:.3g})"
 
+    batch_on_one_core, second_core = on_one_core()
     rows = [
         ("GSF() against 20,000 particles, times faster", faster(one, DEFAULT, 20_000)),
         ("its share of their error", errors[DEFAULT] / errors[CUTHBERT.format(20_000)]),
@@ -181,6 +186,7 @@ def main() -> None:
             in_new_process(RATIO.format(runs=None), setup=AT_ONCE),
         ),
         (f"{SMALL} against 300 particles under vmap, times faster", faster(many, SMALL, 300)),
+        ("the same with one core for both", batch_on_one_core),
         (f"{SMALL}, in dynamax's time", one[SMALL] / one["dynamax"]),
         (
             f"value and gradient, in the value's time: {SMALL}",
@@ -196,12 +202,8 @@ def main() -> None:
         ),
         ("float32 under vmap, in float64's time", many["float32"] / many[SMALL]),
         ("first call, s", float(np.median([in_new_process(FIRST_CALL) for _ in range(3)]))),
+        ("monte_carlo on two cores against one", second_core),
     ]
-    if hasattr(os, "sched_getaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
-        times = [in_new_process(STUDY, set(cores[:count])) for count in (1, 2)]
-        on_one = in_new_process(RATIO.format(runs=RUNS), {cores[0]})
-        rows.insert(5, ("the same with one core for both", on_one))
-        rows.append(("monte_carlo on two cores against one", times[0] / times[1]))
     common.report("ratios", (f"On {jax.devices()[0].device_kind}", "Measured"), rows)
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxqgsf as qg
+from experiments import common
 
 ROOT = Path(__file__).parents[1]
 T = 40
@@ -47,24 +48,15 @@ def with_gaps(y, seed=0):
 
 
 def deviations(result):
-    return np.sqrt(np.diagonal(result.cov, axis1=-2, axis2=-1))
+    return common.deviations(result.cov)
 
 
 def error(result, exact):
-    """RMS distance of the means, in the exact posterior's standard deviations."""
-    return np.sqrt(np.mean((np.asarray(result.mean - exact.mean) / deviations(exact)) ** 2))
+    return common.error(result.mean, exact)
 
 
 def total_variation(mixtures, grids):
-    """Between Gaussian mixtures and a grid filter's points, averaged over every fourth step."""
-    distances = []
-    for t in range(1, len(grids.weights), 4):
-        points = np.asarray(grids.means[t])
-        side = round(len(points) ** 0.5)
-        axes = points[[1, side]] - points[0]
-        volume = abs(np.linalg.det(axes)) if points.shape[1] == 2 else axes[0, 0]
-        distances.append(np.abs(mixtures[t].density(points) * volume - grids.weights[t]).sum() / 2)
-    return np.mean(distances)
+    return common.total_variation(mixtures, grids, slice(1, None, 4))
 
 
 def assert_same(a, b, tolerance=1e-9):
