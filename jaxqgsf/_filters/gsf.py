@@ -123,6 +123,9 @@ class GSF(Method):
     def _reported(self, belief: Components) -> Components:
         return belief.padded(self._plan(len(belief.means))[1])
 
+    def _gains_from_batching(self) -> bool:
+        return self.reduction != "greedy"
+
     def _correct(self, belief: Components, step: Step) -> Corrected:
         indicator, _, count = self._plan(len(belief.means))
         if self.reduction == "greedy":

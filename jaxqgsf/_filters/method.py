@@ -61,6 +61,10 @@ class Method(eqx.Module):
         """The belief as `keep_mixtures` shows it."""
         return belief
 
+    def _gains_from_batching(self) -> bool:
+        """Whether a few small runs side by side are faster on CPU than one after another."""
+        return True
+
     def _with_key(self, key: PRNGKeyArray) -> Self:
         """With other random numbers, if it draws any."""
         return self

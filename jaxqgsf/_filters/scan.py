@@ -105,13 +105,13 @@ def _scan(problem: Problem, method: Method, watch: Watch, extras: Any, *, blocks
         step = _make_step(problem, index, y, u, varying)
         predicted = watch.tilt(predicted, extra, corrected=False)
         filtered, log_likelihood, faults, dropped = method._correct(predicted, step)
-        chex.assert_trees_all_equal_shapes_and_dtypes(filtered, predicted)
         filtered = watch.tilt(filtered, extra, corrected=True)
         # A NaN anywhere reaches the first component within a step.
         sample = log_likelihood + filtered.means[:, 0].sum() + filtered.covs[..., 0].sum()
         faults = {**faults, "reading": step.bounds.invalid, "overflow": ~jnp.isfinite(sample)}
         faults |= _array_faults(varying if u is None else {**varying, "u": u})
         carry = method._predict(filtered, step), index + 1, record(status, faults, index)
+        chex.assert_trees_all_equal_shapes_and_dtypes(carry[0], predicted)
         report = watch.report(step, predicted, filtered, extra)
         return carry, (report, log_likelihood + step.bounds.log_slope.sum(), dropped)
 

@@ -80,21 +80,23 @@ class _Expand(Propagate):
     """A scan's carry cannot grow, so the children leave through the report."""
 
     gsf: GSF
+    parents: int = eqx.field(static=True)
 
     def _correct(self, belief: Components, step: Step) -> Corrected:
-        return self.gsf._expand(normalised(belief), step)._replace(belief=belief)
+        return self.gsf._expand(normalised(belief), step)
+
+    def _predict(self, belief: Components, step: Step) -> Components:
+        return Components(*(x[..., : self.parents] for x in belief))
 
     def _faults(self) -> Faults:
         return self.gsf._faults()
 
 
 class _Children(Watch):
-    gsf: GSF
-
     def report(
         self, step: Step, predicted: Components, filtered: Components, extra: None
     ) -> Mixture:
-        return to_mixture(self.gsf._expand(normalised(predicted), step).belief)
+        return to_mixture(filtered)
 
 
 @jax.jit
@@ -105,7 +107,7 @@ def _correct(problem: Problem, method: GSF) -> tuple[Mixture, Array, Status]:
     count = parents.capacity * method._plan(n)[0].components ** p
     what = f"M * K^p = {count:,} components"
     check_size(count * (n + p) ** 2, MOST_WORKING_NUMBERS, what, "use a smaller indicator")
-    found = run(problem, _Expand(method), _Children(method), None)
+    found = run(problem, _Expand(method, parents.capacity), _Children(), None)
     children = found.reports[0]
     mask = children.mask & jnp.repeat(parents.mask, count // parents.capacity)
     children = Mixture(jnp.where(mask, children.weights, 0), children.means, children.covs, mask)

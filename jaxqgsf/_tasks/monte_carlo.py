@@ -171,7 +171,7 @@ def _abreast(study: Study, runs: int) -> int:
     """How many runs a core takes at once. The last bits depend on it, so the chunk has no say."""
     small = all(
         belief_size(replace(study.problem.model), method) <= _SMALL_BELIEF
-        and getattr(method, "reduction", None) != "greedy"
+        and method._gains_from_batching()
         for method in study.methods
     )
     fits = WIDTH * study.steps <= _STEPS_IN_A_CHUNK
