@@ -54,7 +54,7 @@ def density(mixture: qg.Mixture, x: np.ndarray) -> np.ndarray:
     if np.any(mixture.covs > 0):
         return np.asarray(mixture.density(x))
     if mixture.capacity == 1:
-        # The UKF's variance can collapse, to zero or by rounding below it. That overlaps nothing.
+        # The UKF's variance can collapse to zero, and a point overlaps nothing.
         return np.zeros_like(x)
     return gaussian_kde(mixture.means[:, 0], weights=mixture.weights)(x)
 

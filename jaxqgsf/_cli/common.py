@@ -61,7 +61,7 @@ def header(time: str, states: Iterable[str]) -> list[str]:
 def with_deviations(result: Any, *, likelihood: bool = True) -> np.ndarray:
     """The numbers under `header`: each state and its deviation, then the step's log-likelihood."""
     mean, variances = np.asarray(result.mean), np.diagonal(np.asarray(result.cov), 0, 1, 2)
-    pairs = np.stack([mean, np.sqrt(np.maximum(variances, 0))], axis=2).reshape(len(mean), -1)
+    pairs = np.stack([mean, np.sqrt(variances)], axis=2).reshape(len(mean), -1)
     return np.column_stack([pairs, result.step_log_likelihood]) if likelihood else pairs
 
 

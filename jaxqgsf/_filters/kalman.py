@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._describe.quantizers import Quantizer
 from jaxqgsf._filters.method import Corrected, Method, Step
 from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import normalised
 
@@ -84,10 +85,11 @@ class UKF(_OneGaussian):
 
         innovation = jnp.where(seen, y - readings[:, 0] - shift, 0)
         gain = _gain(cross, _factor_seen(y_cov, seen))
-        belief = Components.single(
-            mean + linalg.apply(gain, innovation),
-            linalg.symmetrize(cov - linalg.apply(gain, cross.T)),
-        )
+        left = linalg.symmetrize(cov - linalg.apply(gain, cross.T))
+        # Readings on a line leave a variance of zero, which rounding would move to either side.
+        lost = linalg.diagonal(left) <= 16 * epsilon(cov) * linalg.diagonal(cov)
+        left = jnp.where(lost[:, None] | lost[None], 0, left)
+        belief = Components.single(mean + linalg.apply(gain, innovation), left)
         widened = _factor_seen(y_cov + _rounding_noise(step), seen)
         return Corrected(belief, _log_probability(widened, innovation, step), {})
 

@@ -40,7 +40,7 @@ class Components(NamedTuple):
         mean = (self.weights[None] * self.means).sum(1)
         spread = self.means - mean[:, None]
         cov = (self.weights[None, None] * (self.covs + linalg.outer(spread, spread))).sum(2)
-        return mean, linalg.symmetrize(linalg.upper_half(cov))
+        return mean, linalg.tidied(cov)
 
     def mapped(
         self, matrix: Float[Array, "e d"], shift: Float[Array, " e"], noise: Float[Array, "e e"]

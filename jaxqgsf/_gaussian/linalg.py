@@ -57,6 +57,12 @@ def diagonal(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d *batch"]:
     return jnp.where(identity(matrix) > 0, matrix, 0).sum(0)
 
 
+def tidied(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """For a result: symmetric, and with no variance of zero rounded to below it."""
+    cov = symmetrize(upper_half(cov))
+    return jnp.where((identity(cov) > 0) & (cov < 0), 0, cov)
+
+
 def apply(matrix: Float[Array, "i j"], x: Float[Array, "j *rest"]) -> Float[Array, "i *rest"]:
     """One matrix times many vectors."""
     if min(matrix.shape) > SMALL:

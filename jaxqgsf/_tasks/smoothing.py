@@ -172,7 +172,7 @@ def _backward(
         moved = shift + (filtered.mean - predicted.mean)
         first_gap = moved - before.a[..., 0]
         second_gap = cov + linalg.outer(moved, moved) - predicted.cov - before.B[..., 0]
-        return (first_gap, second_gap, cov), _Moments(mean, cov)
+        return (first_gap, second_gap, cov), _Moments(mean, linalg.tidied(cov))
 
     if not len(A):
         return filtered

@@ -119,6 +119,12 @@ def test_qkf_and_ukf_in_one_step():
     assert_same(qg.filter(MODEL, y, u, method=qg.UKF()).mean[0, 0], 1 + gain * (10 - 10 / 6))
 
 
+def test_a_collapsed_ukf_variance_is_exactly_zero():
+    u, _, y = draw(MODEL, 2000)
+    variances = np.asarray(qg.filter(MODEL, y, u, method=qg.UKF()).cov).ravel()
+    assert (variances == 0).any() and variances[variances != 0].min() > 1e-6
+
+
 def test_the_grid_matches_brute_force_and_particles_converge_to_it():
     y = with_gaps(Y)
     exact = plain.scalar_grid(MODEL, y[:, 0] - 5, y[:, 0] + 5, U, np.linspace(-22, 22, 900))

@@ -82,6 +82,14 @@ def test_singular_noises_and_prior(estimate, R):
     assert 0.6 < np.std((found.mean - x)[2:] / deviations(found)[2:]) < 1.4
 
 
+def test_a_state_that_is_read_exactly_has_no_negative_variance(estimate):
+    model = planar(0.0, R=np.zeros((2, 2)))
+    u, x, y = draw(model)
+    found = estimate(model, y, u)
+    assert_same(found.mean, x)
+    assert deviations(found).max() < 1e-6
+
+
 @pytest.mark.parametrize(("reading", "lower", "upper"), [(0, -5, 5), (10, 5, np.inf)])
 def test_every_reading_in_one_cell(estimate, reading, lower, upper):
     model = scalar(quantizer=qg.UniformQuantizer(10.0, high=10.0))
