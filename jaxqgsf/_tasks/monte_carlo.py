@@ -33,9 +33,8 @@ from jaxqgsf._tasks.scores import METRICS, MonteCarloResult, Scores
 from jaxqgsf._xla.translate import WIDTH
 
 _STEPS_IN_A_CHUNK = 100_000
-# Small filters are twice as fast on CPU when runs go side by side, but take seconds longer to
-# compile. From this many steps in all, that pays.
-_MANY_STEPS, _SMALL_BELIEF = 2_000_000, 256
+# Filters that carry no more numbers than this are faster on CPU when runs go side by side.
+_SMALL_BELIEF = 256
 
 
 def monte_carlo(
@@ -78,7 +77,7 @@ def monte_carlo(
 
     with progress_bar(progress, total=own, initial=own - len(todo), unit=" runs") as bar:
         total, count = 0.0, 0
-        for numbers, part in _in_parallel(study, todo, chunk, _abreast(study, runs), workers):
+        for numbers, part in _in_parallel(study, todo, chunk, _abreast(study), workers):
             if checkpoint is not None:
                 write_chunk(checkpoint, fingerprint, numbers, part)
             ledger.add(numbers, part)
@@ -167,15 +166,14 @@ def _score_run(study: Study, number: Int[Array, ""]) -> list[tuple[Any, Status]]
     return [score(method) for method in study.methods]
 
 
-def _abreast(study: Study, runs: int) -> int:
-    """How many runs a core takes at once. The last bits depend on it, so the chunk has no say."""
+def _abreast(study: Study) -> int:
+    """How many runs a core takes at once. It sets the last bits: `runs` and `chunk` have no say."""
     small = all(
         belief_size(replace(study.problem.model), method) <= _SMALL_BELIEF
         and method._gains_from_batching()
         for method in study.methods
     )
-    fits = WIDTH * study.steps <= _STEPS_IN_A_CHUNK
-    return WIDTH if small and fits and runs * study.steps >= _MANY_STEPS else 1
+    return WIDTH if small and WIDTH * study.steps <= _STEPS_IN_A_CHUNK else 1
 
 
 @functools.partial(jax.jit, static_argnums=2)

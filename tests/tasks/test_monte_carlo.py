@@ -52,22 +52,23 @@ def test_scores_are_those_of_each_run_filtered_by_hand_and_are_calibrated():
     assert_same(numbers(fewer), jax.tree.map(lambda x: x[:100], numbers(found)), 0)
 
 
-def test_a_large_study_takes_runs_side_by_side_whatever_the_chunk(monkeypatch):
-    def study(chunk):
-        return numbers(qg.monte_carlo(0, scalar(), inputs, runs=50, methods=KALMAN, chunk=chunk))
+def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(monkeypatch):
+    def study(runs, chunk):
+        method = qg.GSF(capacity=4)
+        return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=method, chunk=chunk))
 
-    in_turn, sizes, lower = study(8), [], module.score_chunk.lower
+    sizes, lower = [], module.score_chunk.lower
 
     def note(study, numbers, abreast):
         sizes.append((len(numbers), abreast))
         return lower(study, numbers, abreast)
 
-    monkeypatch.setattr(module, "_MANY_STEPS", 100)
     monkeypatch.setattr(module, "score_chunk", types.SimpleNamespace(lower=note))
-    abreast = study(3)
-    assert_same(abreast, in_turn)
-    assert_same(abreast, study(21), 0)
-    assert sizes == [(8, 8), (24, 8)]
+    abreast = study(50, 21)
+    assert_same(study(7, 3), jax.tree.map(lambda x: x[:7], abreast), 0)
+    monkeypatch.setattr(module, "_SMALL_BELIEF", 0)
+    assert_same(abreast, study(50, 8))
+    assert sizes == [(24, 8), (8, 8), (8, 1)]
 
 
 def test_a_killed_study_resumes_and_another_is_refused(tmp_path, monkeypatch):
