@@ -88,8 +88,9 @@ class UKF(_OneGaussian):
         left = linalg.symmetrize(cov - linalg.apply(gain, cross.T))
         # Readings on a line leave a variance of zero, which rounding would move to either side.
         lost = linalg.diagonal(left) <= 16 * epsilon(cov) * linalg.diagonal(cov)
-        left = jnp.where(lost[:, None] | lost[None], 0, left)
-        belief = Components.single(mean + linalg.apply(gain, innovation), left)
+        belief = Components.single(
+            mean + linalg.apply(gain, innovation), linalg.restricted(left, ~lost)
+        )
         widened = _factor_seen(y_cov + _rounding_noise(step), seen)
         return Corrected(belief, _log_probability(widened, innovation, step), {})
 
@@ -105,7 +106,7 @@ def _rounding_noise(step: Step) -> Float[Array, "p p"]:
 
 
 def _factor_seen(cov: Float[Array, "p p"], seen: Bool[Array, " p"]) -> linalg.Factor:
-    return linalg.factor(jnp.where(seen[:, None] & seen[None], cov, 0))
+    return linalg.factor(linalg.restricted(cov, seen))
 
 
 def _gain(cross: Float[Array, "n p"], factor: linalg.Factor) -> Float[Array, "n p"]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import chex
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxqgsf._describe.cells import Cells, bounds_of
 from jaxqgsf._describe.model import COVARIANCES, Model, arrays, is_covariance
 from jaxqgsf._describe.series import system_at, varying_arrays
 from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.precision import Reversed, precision_faults
 from jaxqgsf._filters.problem import Problem, is_diagonal
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import no_failure, record
@@ -36,6 +37,8 @@ _Scanned = tuple[Any, Any]
 
 class Watch(eqx.Module):
     """What a task takes from each step. `extra` is that step's slice of what the task supplied."""
+
+    reverses: ClassVar[Reversed] = None
 
     def tilt(self, belief: Components, extra: Any, corrected: bool) -> Components:
         """Change the belief, before and after the correction."""
@@ -109,6 +112,7 @@ def _scan(problem: Problem, method: Method, watch: Watch, extras: Any, *, blocks
         # A NaN anywhere reaches the first component within a step.
         sample = log_likelihood + filtered.means[:, 0].sum() + filtered.covs[..., 0].sum()
         faults = {**faults, "reading": step.bounds.invalid, "overflow": ~jnp.isfinite(sample)}
+        faults |= precision_faults(predicted, step, watch.reverses)
         faults |= _array_faults(varying if u is None else {**varying, "u": u})
         carry = method._predict(filtered, step), index + 1, record(status, faults, index)
         chex.assert_trees_all_equal_shapes_and_dtypes(carry[0], predicted)

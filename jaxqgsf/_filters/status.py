@@ -22,6 +22,10 @@ _BAD_INPUT = {
     "open cell": "the published filter cannot cover an open-ended cell; use GSF()",
 }
 _FAILURES = {
+    "large reading": "the reading is too large for this precision to resolve; subtract a constant "
+    "from the readings and the model, or use float64",
+    "wide state": "the state is too uncertain, beside the sensor, for this precision; narrow "
+    "initial_cov, or use float64",
     "impossible": "the model rules this reading out; check the noises Q and R, and initial_cov",
     "coarse grid": "the grid is too coarse for this reading; raise GridFilter's points",
     "off grid": "the reading lies beyond the grid's reach; raise GridFilter's reach and points",

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._gaussian.arithmetic import epsilon, fast_log, rsqrt
+from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt
 from jaxqgsf._xla.layout import SHORT
 
 # Above this size a real matrix product wins.
@@ -57,6 +57,11 @@ def diagonal(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d *batch"]:
     return jnp.where(identity(matrix) > 0, matrix, 0).sum(0)
 
 
+def restricted(matrix: Float[Array, "d d"], kept: Bool[Array, " d"]) -> Float[Array, "d d"]:
+    """With the other rows and columns zero."""
+    return jnp.where(kept[:, None] & kept[None], matrix, 0)
+
+
 def tidied(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """For a result: symmetric, and with no variance of zero rounded to below it."""
     cov = symmetrize(upper_half(cov))
@@ -83,6 +88,12 @@ def multiply_each(
     if len(b) > SMALL:
         return einsum("ij...,jk...->ik...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
+
+
+def sandwich(
+    bread: Float[Array, "i j *batch"], filling: Float[Array, "j j *batch"]
+) -> Float[Array, "i i *batch"]:
+    return multiply_each(multiply_each(bread, filling), transpose(bread))
 
 
 def congruence(
@@ -112,7 +123,9 @@ class Factor(NamedTuple):
         return -0.5 * ((white * white).sum(0) + log_volume)
 
 
-def factor(cov: Float[Array, "d d *batch"], tolerance: float | None = None) -> Factor:
+def factor(
+    cov: Float[Array, "d d *batch"], tolerance: Float[Array, "d *batch"] | float | None = None
+) -> Factor:
     """Factorise `cov`. A pivot below `tolerance` times its diagonal entry counts as zero."""
     d = len(cov)
     floors = (4 * d * epsilon(cov) if tolerance is None else tolerance) * diagonal(cov)
@@ -138,3 +151,22 @@ def factor(cov: Float[Array, "d d *batch"], tolerance: float | None = None) -> F
             steps.append(step)
         found = Factor(*(jnp.stack(part) for part in zip(*steps, strict=True)))
     return found._replace(root=transpose(found.root))
+
+
+def pivoted_root(cov: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
+    """A root of a covariance that a filter computed, in which a whole row may be rounding error.
+
+    The widest coordinate goes first, since such a row would spoil all that came after it.
+    """
+    d = len(cov)
+    floors, rows = 4 * d * epsilon(cov) * jnp.abs(diagonal(cov)), lift(jnp.arange(d), cov.ndim - 1)
+
+    def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
+        variances = jnp.where(diagonal(rest) > floors, diagonal(rest), 0)
+        chosen = rows == variances.argmax(0, keepdims=True)
+        pivot = jnp.where(chosen, variances, 0).sum(0, keepdims=True)
+        column = clip(jnp.where(chosen[:, None], rest, 0).sum(0), -pivot, pivot)
+        column *= rsqrt(jnp.where(pivot > 0, pivot, 1))
+        return rest - outer(column, column), column
+
+    return transpose(lax.scan(eliminate, cov, length=d)[1])

@@ -204,7 +204,7 @@ def draw(key: PRNGKeyArray, components: Components, samples: int) -> Float[Array
     choosing, spreading = jax.random.split(key)
     chosen = jax.random.choice(choosing, len(weights), (samples,), p=weights)
     noise = jax.random.normal(spreading, (len(means), samples), means.dtype)
-    return means[:, chosen] + linalg.apply_each(linalg.factor(covs).root[..., chosen], noise)
+    return means[:, chosen] + linalg.apply_each(linalg.pivoted_root(covs)[..., chosen], noise)
 
 
 @functools.partial(jax.jit, static_argnums=2)

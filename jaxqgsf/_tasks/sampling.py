@@ -20,13 +20,17 @@ from jaxqgsf._describe.model import Model
 from jaxqgsf._describe.series import System
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.precision import unresolved_variances
 from jaxqgsf._filters.problem import Problem, pose, raise_for_failure, settled
 from jaxqgsf._filters.scan import Watch, run
 from jaxqgsf._filters.status import Status
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import draw
+from jaxqgsf._gaussian.reversal import reverse
+
+# A step's samples, and roughly their covariance.
+_Drawn = tuple[Float[Array, "n S"], Float[Array, "n n"]]
 
 
 def sample_posterior(
@@ -49,6 +53,8 @@ def sample_posterior(
 
 
 class _Beliefs(Watch):
+    reverses = "components"
+
     def report(self, step: Step, predicted: Components, filtered: Components, extra: Any) -> Any:
         return filtered, step.system
 
@@ -66,24 +72,33 @@ def _sample(
     if not steps:
         return jnp.zeros((samples, 0, n), found.step_log_likelihood.dtype), status
 
-    def step(later: Array, given: tuple[PRNGKeyArray, tuple[Components, System]]) -> tuple:
-        earlier = _draw_earlier(given[0], *given[1], later)
-        return earlier, earlier
+    beliefs = found.reports[0]
+    known = unresolved_variances(problem.model, (beliefs.weights[:, None] * beliefs.means).sum(2))
+
+    def step(later: _Drawn, given: tuple[PRNGKeyArray, tuple[Components, System]]) -> tuple:
+        earlier = _draw_earlier(given[0], *given[1], *later, known)
+        return earlier, earlier[0]
 
     keys = jax.random.split(key, steps)
-    last = draw(keys[-1], jax.tree.map(lambda x: x[-1], found.reports[0]), samples)
+    final = jax.tree.map(lambda x: x[-1], beliefs)
+    last = draw(keys[-1], final, samples), final.moments()[1]
     earlier = jax.tree.map(lambda x: x[:-1], (keys, found.reports))
-    paths = jnp.concatenate([lax.scan(step, last, earlier, reverse=True)[1], last[None]])
+    paths = jnp.concatenate([lax.scan(step, last, earlier, reverse=True)[1], last[0][None]])
     return jnp.moveaxis(paths, -1, 0) + jnp.where(status.ok, 0, jnp.nan), status
 
 
 def _draw_earlier(
-    key: PRNGKeyArray, belief: Components, system: System, later: Float[Array, "n S"]
-) -> Float[Array, "n S"]:
+    key: PRNGKeyArray,
+    belief: Components,
+    system: System,
+    later: Float[Array, "n S"],
+    later_cov: Float[Array, "n n"],
+    known: Float[Array, " n"],
+) -> _Drawn:
     """x[t] given x[t+1] and y[0..t], which is again a mixture."""
     choosing, spreading = jax.random.split(key)
     ahead = belief.mapped(system.A, system.drift, system.Q)
-    factor = linalg.factor(ahead.covs, 1e3 * epsilon(later))
+    gain, covs, factor, _ = reverse(belief.covs, system.A, system.Q, later_cov, known)
     each = linalg.Factor(*(x[..., None] for x in factor))
     logs = each.log_density(later[:, None] - ahead.means[..., None])
     running = jnp.cumsum(jax.nn.softmax(logs + jnp.log(belief.weights)[:, None], axis=0), axis=0)
@@ -96,9 +111,7 @@ def _draw_earlier(
     # Draw a pair (x[t], x[t+1]) freely and move it onto the given x[t+1]. No conditional
     # covariance is formed, so none can come out negative.
     noise = jax.random.normal(spreading, (2, *later.shape), later.dtype)
-    free = pick(belief.means) + linalg.apply_each(pick(linalg.factor(belief.covs).root), noise[0])
+    free = pick(belief.means) + linalg.apply_each(pick(linalg.pivoted_root(belief.covs)), noise[0])
     miss = later - linalg.apply(system.A, free) - system.drift[:, None]
     miss -= linalg.apply(linalg.factor(system.Q).root, noise[1])
-    cross = linalg.multiply_each(factor.whitener, linalg.apply(system.A, belief.covs))
-    gain = linalg.multiply_each(linalg.transpose(cross), factor.whitener)
-    return free + linalg.apply_each(pick(gain), miss)
+    return free + linalg.apply_each(pick(gain), miss), (belief.weights[None, None] * covs).sum(2)

@@ -24,6 +24,7 @@ from jaxqgsf._arrays import MOST_RESULT_NUMBERS, Numbers, check_size
 from jaxqgsf._describe.model import Model
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.precision import unresolved_variances
 from jaxqgsf._filters.problem import Problem, pose, raise_for_bad_input, settled
 from jaxqgsf._filters.scan import Run, Watch, belief_shape, belief_size, run
 from jaxqgsf._filters.status import Status
@@ -31,10 +32,13 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import divide, epsilon, tiny
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
+from jaxqgsf._gaussian.reversal import reverse
 from jaxqgsf._xla.kernel import kernel
 
 # A covariance that is not at least this share of its positive stand-in is replaced by it.
 _LEAST_SHARE = 1e-3
+# The gradient is left out where the bound on its rounding error exceeds this share of a variance.
+_MOST_ROUNDING = 0.02
 
 
 class SmoothResult(eqx.Module):
@@ -96,23 +100,21 @@ def _tilted_jvp(primals: Any, tangents: Any) -> tuple[Components, Components]:
     return primals[0], Components(
         change.weights + weights * (gain - (weights * gain).sum()),
         change.means + linalg.apply_each(covs, pull),
-        change.covs + 2 * _sandwich(covs, linalg.symmetrize(B))[..., : covs.shape[-1]],
+        change.covs + 2 * linalg.sandwich(covs, linalg.symmetrize(B))[..., : covs.shape[-1]],
     )
 
 
 class _Tilting(Watch):
     keep: bool = eqx.field(static=True)
 
+    reverses = "moments"
+
     def tilt(self, belief: Components, extra: tuple[_Tilt, _Tilt], corrected: bool) -> Components:
         return _tilted(belief, extra[corrected])
 
     def report(self, step: Step, predicted: Components, filtered: Components, extra: Any) -> Any:
-        moments = _Moments(*predicted.moments()), _Moments(*filtered.moments())
+        moments = predicted.moments()[0], _Moments(*filtered.moments())
         return *moments, step.system.A, step.system.Q, filtered if self.keep else None
-
-
-def _sandwich(bread: Array, filling: Array) -> Array:
-    return linalg.multiply_each(linalg.multiply_each(bread, filling), linalg.transpose(bread))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -137,8 +139,9 @@ def compiled_smooth(problem: Problem, method: Method, keep_mixtures: bool) -> Sm
         added, found = jax.grad(log_likelihood, has_aux=True)(tilts)
     else:
         added, found = tilts, log_likelihood(tilts)[1]
-    *history, beliefs = found.reports
-    mean, cov = kernel(lambda: _backward(*history, *added))
+    predicted, filtered, A, Q, beliefs = found.reports
+    known = unresolved_variances(model, filtered.mean)
+    mean, cov = kernel(lambda: _backward(predicted, filtered, A, Q, known, *added))
     mixtures = None
     if keep_mixtures:
         each = beliefs, added[1], _Moments(mean, cov)
@@ -149,36 +152,42 @@ def compiled_smooth(problem: Problem, method: Method, keep_mixtures: bool) -> Sm
 
 
 def _backward(
-    predicted: _Moments, filtered: _Moments, A: Array, Q: Array, before: _Tilt, after: _Tilt
+    predicted: Array,
+    filtered: _Moments,
+    A: Array,
+    Q: Array,
+    known: Array,
+    before: _Tilt,
+    after: _Tilt,
 ) -> _Moments:
-    """Moments are raw, about the filter's means, so that the recursion is linear in them."""
+    """The Gaussian recursion, plus what the gradients add for a belief of another shape."""
 
-    def step(carry: tuple[Array, Array, Array], given: Any) -> tuple[Any, _Moments]:
-        first_gap, second_gap, later_cov = carry
+    def step(carry: tuple[Array, Array, _Tilt], given: Any) -> tuple[Any, _Moments]:
+        later_shift, later_cov, later = carry
         predicted, filtered, A, Q, before, after = given
-        ahead = linalg.factor(linalg.congruence(A, filtered.cov) + Q, 1e3 * epsilon(Q))
-        cross = linalg.apply(A, filtered.cov).T
-        gain = linalg.apply(linalg.apply(cross, ahead.whitener.T), ahead.whitener)
+        gain, positive, _, rounding = reverse(filtered.cov, A, Q, later_cov, known)
+        shift = linalg.apply(gain, later_shift)
 
-        shift = after.a.sum(-1) + linalg.apply(gain, first_gap)
-        second = filtered.cov + after.B.sum(-1) + linalg.congruence(gain, second_gap)
-        cov = linalg.symmetrize(second) - linalg.outer(shift, shift)
-        # This form of the Gaussian recursion is positive by construction.
-        kept = linalg.identity(A) - linalg.apply(gain, A)
-        positive = linalg.congruence(kept, filtered.cov) + linalg.congruence(gain, Q + later_cov)
-        cov = jnp.where(_exceeds(cov, _LEAST_SHARE * positive), cov, positive)
+        first = after.a.sum(-1) - linalg.apply(gain, later.a[..., 0])
+        second = after.B.sum(-1) - linalg.congruence(gain, later.B[..., 0])
+        second = linalg.symmetrize(second - linalg.outer(first, first + 2 * shift))
+        # Under a wide prior those are differences of huge terms, and the second is lost first.
+        allowed = _MOST_ROUNDING * linalg.diagonal(positive)
+        first = jnp.where(100 * epsilon(Q) * rounding <= allowed, first, 0)
+        cov = positive + linalg.restricted(second, rounding <= allowed)
+        unknown = linalg.diagonal(filtered.cov) >= known
+        sound = _exceeds(*(linalg.restricted(x, unknown) for x in (cov, _LEAST_SHARE * positive)))
+        cov = jnp.where(sound, cov, positive)
 
-        mean = filtered.mean + shift
-        moved = shift + (filtered.mean - predicted.mean)
-        first_gap = moved - before.a[..., 0]
-        second_gap = cov + linalg.outer(moved, moved) - predicted.cov - before.B[..., 0]
-        return (first_gap, second_gap, cov), _Moments(mean, linalg.tidied(cov))
+        shift += first
+        carry = shift + (filtered.mean - predicted), cov, before
+        return carry, _Moments(filtered.mean + shift, linalg.tidied(cov))
 
     if not len(A):
         return filtered
     # With no later readings, the state after the last is just as it was predicted.
     last = linalg.congruence(A[-1], filtered.cov[-1]) + Q[-1]
-    start = jnp.zeros_like(last[0]), jnp.zeros_like(last), last
+    start = jnp.zeros_like(last[0]), last, _Tilt(*(jnp.zeros_like(x[0]) for x in before))
     return lax.scan(step, start, (predicted, filtered, A, Q, before, after), reverse=True)[1]
 
 

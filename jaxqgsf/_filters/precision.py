@@ -1,0 +1,71 @@
+"""Whether rounding has swamped what a step's readings could tell."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxqgsf._describe.model import Model
+from jaxqgsf._describe.series import System
+from jaxqgsf._filters.method import Step
+from jaxqgsf._filters.status import Faults
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import at_most, epsilon, tiny
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.reversal import least_pivot
+
+# Noise is followed through this many states, as from jerk to position.
+_LONGEST_CHAIN = 4
+# The share of a cell's variance that a component at its edge may have.
+_NARROWEST = 1e-3
+
+Reversed = Literal["moments", "components"] | None
+"""What a task goes on to take backwards through the model, which needs more precision."""
+
+
+def precision_faults(predicted: Components, step: Step, reverses: Reversed) -> Faults:
+    """At these limits the error is about a tenth of a deviation."""
+    cov, system, cell = lax.stop_gradient((predicted.covs[..., 0], step.system, step.bounds))
+    eps, noise, spread = epsilon(cov), linalg.diagonal(system.R), cell.span**2 * (1 / 12)
+    # A sensor that is exact by design has nothing to compare with.
+    judged = cell.seen & (noise + spread > 0)
+    noise += _renewed(system)
+    size = jnp.abs(cell.centre) + jnp.abs(system.bias)
+    error = eps * _cancelling(cov, system.C) * (2 * least_pivot(len(cov)) if reverses else 1)
+    narrowest = _NARROWEST * spread if reverses == "components" else spread
+    return {
+        "large reading": judged & ((2 * eps * size) ** 2 > noise + spread),
+        "wide state": judged & (error > noise + narrowest),
+    }
+
+
+def unresolved_variances(model: Model, means: Float[Array, "T n"]) -> Float[Array, " n"]:
+    """What rounding may leave, in a run with these means, of a variance that should be zero."""
+    # A sensor with no noise takes away all of the prior's variance.
+    exact = (jnp.diagonal(model.R, axis1=-2, axis2=-1) == 0).any()
+    squares = (means * means).max(0, initial=0)
+    squares += jnp.where(exact, jnp.diagonal(model.initial_cov), 0)
+    return lax.stop_gradient((4 * epsilon(means)) ** 2 * squares)
+
+
+def _renewed(system: System) -> Float[Array, " p"]:
+    """The variance that Q soon adds to each output, beside which a smaller error is forgotten."""
+    rows = [system.C]
+    for _ in range(1, min(len(system.A), _LONGEST_CHAIN)):
+        rows.append(linalg.apply(rows[-1], system.A))
+    return jnp.asarray(sum((linalg.apply(x, system.Q) * x).sum(1) for x in rows))
+
+
+def _cancelling(cov: Float[Array, "n n"], C: Float[Array, "p n"]) -> Float[Array, " p"]:
+    """The size of the variances whose difference a correction must take.
+
+    One wide state costs nothing, thanks to Joseph's form. It takes two that are correlated, or that
+    one output mixes.
+    """
+    variances = linalg.diagonal(cov)
+    slopes = cov / (variances + tiny(cov) ** 2)[None]
+    explained = jnp.where(linalg.identity(cov) > 0, 0, slopes * cov).max(1)
+    explained = at_most(explained, variances)
+    parts = C * C * variances[None]
+    return linalg.apply(C * C, explained) + (parts.sum(1) - parts.max(1))
