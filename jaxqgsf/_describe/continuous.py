@@ -14,6 +14,7 @@ from jaxqgsf._arrays import Numbers, as_floats, is_traced
 from jaxqgsf._describe.model import Model, is_varying, replace
 from jaxqgsf._describe.series import varying_arrays
 from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._xla.kernel import kernel
 
 _TAYLOR_TERMS = 12
@@ -57,6 +58,14 @@ def _intervals(times: Numbers) -> Array:
     gaps = xp.diff(times.astype(int) if times.dtype.kind == "u" else times)
     if gaps.dtype.kind in "mO":
         gaps = gaps.astype("timedelta64[ns]") / np.timedelta64(1, "s")
+    if jnp.issubdtype(times.dtype, jnp.floating) and times.dtype.itemsize < 8 and len(gaps):
+        lost = 10 * epsilon(times) * xp.abs(times).max() > xp.abs(gaps).mean()
+        if not traced and lost:
+            raise ValueError(
+                f"times are too large for {times.dtype} to tell them apart; subtract the first "
+                "before they are rounded, or pass them as a NumPy array of float64"
+            )
+        gaps = xp.where(lost, xp.nan, gaps)
     last = gaps[-1:] if len(gaps) else xp.zeros(len(times))
     return as_floats(xp.concatenate([gaps, last]), "times")
 

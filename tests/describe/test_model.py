@@ -87,6 +87,14 @@ def test_discretisation_is_exact_at_uneven_times():
         assert_same([x[t] for x in (found.A, found.B, found.state_offset, found.Q)], expected)
 
 
+def test_clock_times_in_float32_are_refused():
+    model, times = planar(**RATES), np.float32(1.7e9 + 0.5 * np.arange(5))
+    with pytest.raises(ValueError, match="too large for float32"):
+        qg.discretize(model, times=times)
+    traced = jax.jit(lambda times: qg.discretize(model, times=times).A)
+    assert np.isnan(traced(times)).all() and np.isfinite(traced(np.float32(range(5)))).all()
+
+
 def test_discretisation_of_a_stiff_system_and_its_gradient():
     def variance(rate):
         return qg.discretize(scalar(A=rate), 100.0).Q[0, 0]
