@@ -153,13 +153,18 @@ class _Finder:
         while filled > 1 and not any(cells[filled - 1].strip() for cells in full):
             filled -= 1
         above = [seen[at] for at, _ in reversed(rows) if at < start]
+        heads = []
         for line in sorted(above[:5], key=lambda line: is_comment(line[1])):
             names = _names(line[1], delimiter)
             if delimiter == " " and len(names) > width:
                 names = _names(line[1], _ALIGNED)
-            if filled <= len(names) <= width + 1 and not _are_units(names):
-                return self._settle([Head(delimiter, names, line[0], [])], seen, seen[start][0])
-        return head
+            if filled <= len(names) <= width + 1:
+                heads.append(Head(delimiter, names, line[0], []))
+        # A header such as time,V reads like units, and is then the topmost row that has words.
+        heads = [x for x in heads if not _are_units(x.names)] or sorted(
+            (x for x in heads if any(map(str.isalpha, "".join(x.names)))), key=lambda x: x.row or 0
+        )
+        return self._settle(heads[:1], seen, seen[start][0]) if heads else head
 
     def _settle(self, heads: list[Head], seen: list[Line], start: int | None = None) -> Head:
         """Choose the delimiter that the first data row agrees with, and drop a row of units."""
