@@ -1,6 +1,7 @@
 """Pictures. Matplotlib is imported only to draw one, and its global state is left alone."""
 
 import dataclasses
+import functools
 import io
 import warnings
 from collections.abc import Sequence
@@ -61,6 +62,7 @@ def _figure(rows: int, columns: int, size: tuple[float, float], **shared: Any) -
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
+        ax.ticklabel_format(useOffset=False)
     return figure, axes
 
 
@@ -97,7 +99,7 @@ def plot_estimates(
                 _draw_cells(ax, time, lower, upper)
             elif truth is not None:
                 ax.plot(cells.time, truth[:, i], "k.", ms=3, label="true state", zorder=4)
-        _label(column[-1].set_xlabel, names.time)
+    _label(functools.partial(figure.supxlabel, fontsize=10), names.time)
     for ax, name in zip(axes[:, 0], [*names.outputs[:p], *names.states[:n]], strict=True):
         _label(ax.set_ylabel, name)
     for ax, title in zip(axes[0], ("Outputs, without noise", "The end, close up"), strict=False):
@@ -152,7 +154,11 @@ def plot_diagnosis(diagnosis: Diagnosis, names: Sequence[str] | None = None) -> 
         margin = 1.96 * np.sqrt(levels * (1 - levels) / count)
         curve.fill_between(levels, levels - margin, levels + margin, color=_GREY, lw=0)
         curve.plot(levels, np.asarray(diagnosis.calibration[:, i]), color=_BLUE)
-    titles = "Residuals (most surprising ringed)", "Autocorrelation", "Calibration: share below"
+    titles = (
+        "Residuals, at random in their cells; least likely cells ringed",
+        "Autocorrelation",
+        "Calibration: share below",
+    )
     for column, title, label in zip(
         axes.T, titles, ("step", "lag", "predicted share"), strict=True
     ):
@@ -171,7 +177,10 @@ def plot_indicators(indicators: dict[str, Indicator], noise: float) -> "Figure":
     for name, indicator in indicators.items():
         axes[0, 0].plot(z, indicator(z), lw=1.2, label=name)
         axes[0, 1].plot(z, np.asarray(indicator(z, noise)) - blurred, lw=1.2)
-    axes[0, 0].legend(frameon=False, loc="lower center")
+    for ax in axes[0]:
+        ax.set_xlabel("z, in cells")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    axes[0, 0].set_title("The mixture", loc="left", fontsize=10)
     axes[0, 1].set_title(f"Error after blurring by {noise:g} of a cell", loc="left", fontsize=10)
     return figure
 

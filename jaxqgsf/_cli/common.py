@@ -33,6 +33,12 @@ MethodName = Annotated[
 ]
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="For the random numbers.")]
 
+# The exit code of a command that ran to its end and wrote a result that is not to be relied on.
+FELL_SHORT = 3
+_NOT_TEXT = frozenset(
+    {".gz", ".jpeg", ".jpg", ".mat", ".npy", ".npz", ".pdf", ".png", ".svg", ".xls", ".xlsx"}
+)
+
 
 def say(*lines: str) -> None:
     """Everything but the result goes to standard error."""
@@ -69,7 +75,12 @@ class Outputs:
     """A command's result and its plot. Both are checked before the work, and written after it."""
 
     def __init__(
-        self, result: Path | None, plot: Path | None, inputs: Iterable[Path], *others: Path | None
+        self,
+        result: Path | None,
+        plot: Path | None,
+        inputs: Iterable[Path],
+        *others: Path | None,
+        npz: bool = False,
     ) -> None:
         self.result, self.plot = None if str(result) == "-" else result, plot
         self.figure: Any = None
@@ -83,8 +94,11 @@ class Outputs:
             raise ValueError("two outputs have the same name; give each its own")
         if plot is not None:
             image_format(plot)
-        if self.result is not None and self.result.suffix.lower() in (".xlsx", ".mat", ".gz"):
-            raise ValueError(f"{result}: the output is plain text; give it a name to match")
+        if self.result is not None and self.result.suffix.lower() in _NOT_TEXT - {
+            ".npz" if npz else ""
+        }:
+            kind = "npz or CSV" if npz else "plain text"
+            raise ValueError(f"{result}: the output is {kind}; give it a name to match")
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[IO[Any]]:

@@ -238,7 +238,9 @@ def _figure(file: ModelFile, series: Timeline, tracks: list[Track]) -> Any:
     log = series.log
     cells = bands.cells(series.model, series.y[_plotted_steps(series)], _plotted_times(series))
     time = (
-        log.time_name if log.seconds is None else f"seconds from {log.time_name} {log.time_text[0]}"
+        log.time_name
+        if log.seconds is None
+        else f"seconds from {log.time_name} = {log.time_text[0]}"
     )
     return plot_estimates(cells, tracks, Names(time, log.output_names, file.states))
 

@@ -11,6 +11,7 @@ import typer
 
 from jaxqgsf._cli import timeline
 from jaxqgsf._cli.common import (
+    FELL_SHORT,
     LogPath,
     MethodName,
     ModelPath,
@@ -27,14 +28,14 @@ from jaxqgsf._describe.continuous import discretize
 from jaxqgsf._describe.indicator import to_json
 from jaxqgsf._describe.model import Model, arrays, replace
 from jaxqgsf._describe.training import refine_indicator, train_indicator
+from jaxqgsf._files.model_file import ModelFile
 from jaxqgsf._files.tables import parse
 from jaxqgsf._files.writing import fitted_text, starter_text
-from jaxqgsf._logs import Layout, even_steps, survey
+from jaxqgsf._logs import Layout, even_steps, stray_values, survey
 from jaxqgsf._plots import plot_indicators
 from jaxqgsf._tasks import fitting
-from jaxqgsf._tasks.tuning import tune_indicator
+from jaxqgsf._tasks.tuning import filter_errors, tune_indicator
 
-_NOT_CONVERGED = 3
 _TUNING_RUNS = 32
 
 
@@ -79,6 +80,12 @@ def init(
             " ".join([f"{log}: no column looks like a sensor's; use --set outputs=NAME.", *notes])
         )
     content = timeline.read(log, layout)
+    for name, values in zip(content.output_names, content.outputs.T, strict=True):
+        if strays := ",".join(f"{x:.15g}" for x in stray_values(values)):
+            notes.append(
+                f"Column {name!r} has {strays}, far from its other readings. If that stands for no "
+                f"reading, run init again with --set missing={strays}."
+            )
     try:
         even = not even_steps(content, layout)[1]
     except ValueError:
@@ -151,7 +158,7 @@ def fit(
         text.write(fitted_text(file, result, output.parent if output else Path()))
     say(f"log-likelihood {result.history[0]:.3f} to {result.log_likelihood:.3f}, {result.message}")
     if not result.converged:
-        raise typer.Exit(_NOT_CONVERGED)
+        raise typer.Exit(FELL_SHORT)
 
 
 def _end_to_end(intervals: list[Any], rates: Model) -> Model:
@@ -192,12 +199,25 @@ def indicator(
     if refine:
         last = stages["refined"] = refine_indicator(last, noise=noise)
     if file is not None:
-        runs = [
-            simulated(file, x, file.simulation.steps) for x in jax.random.split(key, _TUNING_RUNS)
-        ]
-        u, _, y = (None if x[0] is None else np.stack(x) for x in zip(*runs, strict=True))
-        last = stages["tuned"] = tune_indicator(last, file.at_even_steps(), y, u, capacity=capacity)
+        say(f"Tuning on {_TUNING_RUNS} simulated runs, which may take a minute.")
+        model, (tuning, unseen) = file.at_even_steps(), jax.random.split(key, (2, _TUNING_RUNS))
+        last = stages["tuned"] = tune_indicator(
+            last, model, *_runs(file, tuning), capacity=capacity
+        )
+        errors = filter_errors(stages.values(), model, *_runs(file, unseen), capacity=capacity)
+        stages = {
+            f"{name}: filter's error {x:.2g}": stages[name]
+            for name, x in zip(stages, errors, strict=True)
+        }
+        say("On other runs, in posterior deviations:", *(f"  {name}" for name in stages))
     with outputs.writing() as text:
         if plot is not None:
             outputs.figure = plot_indicators(stages, noise)
         text.write(to_json(last))
+
+
+def _runs(file: ModelFile, keys: Any) -> tuple[Any, Any]:
+    """Simulated readings and inputs, with runs on the first axis."""
+    runs = [simulated(file, key, file.simulation.steps) for key in keys]
+    u, _, y = (None if x[0] is None else np.stack(x) for x in zip(*runs, strict=True))
+    return y, u

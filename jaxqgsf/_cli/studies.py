@@ -14,7 +14,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxqgsf._arrays import check_count
 from jaxqgsf._cli import timeline
-from jaxqgsf._cli.common import ModelPath, OutputPath, Outputs, Seed, named_method, open_model, say
+from jaxqgsf._cli.common import (
+    FELL_SHORT,
+    ModelPath,
+    OutputPath,
+    Outputs,
+    Seed,
+    named_method,
+    open_model,
+    say,
+)
 from jaxqgsf._describe import simulation
 from jaxqgsf._files.model_file import ModelFile, Simulation
 from jaxqgsf._gaussian import linalg
@@ -134,7 +143,8 @@ def montecarlo(
 ) -> None:
     """Simulate many runs, and score each method against the true states, on every core.
 
-    Prints MSE, NEES, interval coverage and log score, with their standard errors.
+    Prints MSE, NEES, interval coverage and log score, with their standard errors. If a method
+    fails in every run, it exits with 3.
     """
     if process_id >= processes or (coordinator is None) != (processes == 1):
         raise ValueError(
@@ -143,7 +153,7 @@ def montecarlo(
     if coordinator is not None:
         _join(coordinator, processes, process_id)
     file = open_model(config)
-    outputs = Outputs(output, None, (*file.sources, *([inputs] if inputs else [])))
+    outputs = Outputs(output, None, (*file.sources, *([inputs] if inputs else [])), npz=True)
     named = {name: named_method(file, name) for name in method or ()} or file.methods
     u: Any = timeline.read_inputs(file, inputs, steps) if inputs else None
     steps = len(u) if u is not None else steps or file.simulation.steps
@@ -171,6 +181,8 @@ def montecarlo(
         failures = list(scores.failed.items())[:_FAILURES_SHOWN]
         say(*(f"{name} failed in run {run} {reason}" for run, reason in failures))
     print(result, file=sys.stderr if str(output) == "-" else sys.stdout, flush=True)
+    if any(len(scores.failed) == len(scores.nees) for scores in result.values()):
+        raise typer.Exit(FELL_SHORT)
 
 
 def _join(coordinator: str, processes: int, process_id: int) -> None:

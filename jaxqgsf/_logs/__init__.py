@@ -7,7 +7,7 @@ from jaxqgsf._logs.grid import StepCounter, even_steps
 from jaxqgsf._logs.layout import Layout
 from jaxqgsf._logs.log import Log, Row
 from jaxqgsf._logs.read import read_log, stream_log
-from jaxqgsf._logs.surveying import Column, Survey, survey
+from jaxqgsf._logs.surveying import Column, Survey, stray_values, survey
 
 __all__ = [
     "Column",
@@ -18,6 +18,7 @@ __all__ = [
     "Survey",
     "even_steps",
     "read_log",
+    "stray_values",
     "stream_log",
     "survey",
 ]

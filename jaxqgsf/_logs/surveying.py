@@ -23,6 +23,8 @@ _COUNTER = re.compile(r"|index|idx|id|row|record|sample|step|no|n|k|unnamed 0")
 _COMMAND = re.compile(r"\b(?:set ?point|sp|command|cmd|target|reference|input|duty|pwm|u)\b")
 _SENSOR = re.compile(r"\b(?:temp\w*|humid\w*|press\w*|sensor|reading|measured|output|adc|t|y)\b")
 _ACTUATOR = re.compile(r"\b(?:heater|valve|pump|fan|throttle|relay|control|drive|q)\b")
+# A value is a stray if it lies this many times the others' range beyond them.
+_STRAY = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -160,6 +162,17 @@ def _find_time(
         elif at == 0 and len(names) > 1 and not _SENSOR.search(words):
             ranked.append((3, at))
     return min(ranked)[1] if ranked else None
+
+
+def stray_values(values: Float[np.ndarray, " T"]) -> list[float]:
+    """The least and the greatest value, if they lie so far from the rest as to be sentinels."""
+    levels = np.unique(np.clip(values[~np.isnan(values)], -1e100, 1e100))
+    for ends in ([0, -1], [0], [-1]) if len(levels) >= 4 else ():
+        rest = np.delete(levels, ends)
+        gaps = np.abs(levels[ends] - rest[ends])
+        if len(rest) >= 3 and (gaps > _STRAY * np.ptp(rest)).all():
+            return levels[ends].tolist()
+    return []
 
 
 def _guess_kind(name: str, values: Float[np.ndarray, " T"]) -> str:

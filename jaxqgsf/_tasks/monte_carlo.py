@@ -83,7 +83,7 @@ def monte_carlo(
             ledger.add(numbers, part)
             mse = part[study.names[0]].mse
             total, count = total + np.nansum(mse), count + np.isfinite(mse).sum()
-            bar.set_postfix_str(f"MSE {total / max(count, 1):.5g}", refresh=False)
+            bar.set_postfix_str(f"MSE {total / count if count else np.nan:.5g}", refresh=False)
             bar.update(len(numbers))
     if jax.process_count() > 1:
         ledger.share()

@@ -1,6 +1,7 @@
 """What a Monte Carlo study finds, and how it is stored."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -46,7 +47,7 @@ class Scores:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MonteCarloResult(Mapping[str, Scores]):
-    """`Scores` by the method's name. `level` is that of the intervals; `str` gives a table."""
+    """`Scores` by the method's name. `level` is that of the intervals; `str` is a table."""
 
     scores: dict[str, Scores]
     level: float
@@ -63,7 +64,8 @@ class MonteCarloResult(Mapping[str, Scores]):
     def __str__(self) -> str:
         rows = [["method", "failed", "MSE", "NEES", f"{100 * self.level:g}% coverage", "log score"]]
         for name, scores in self.items():
-            rows.append([name, str(len(scores.failed)), *(_cell(scores, x) for x in METRICS)])
+            columns = [name], [str(len(scores.failed))], *(_cells(scores, x) for x in METRICS)
+            rows += map(list, itertools.zip_longest(*columns, fillvalue=""))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -76,9 +78,10 @@ class MonteCarloResult(Mapping[str, Scores]):
         return from_arrays(load_arrays(path, "monte carlo"))
 
 
-def _cell(scores: Scores, metric: str) -> str:
+def _cells(scores: Scores, metric: str) -> list[str]:
+    """One for each state, or one for all."""
     pairs = zip(np.ravel(scores.mean(metric)), np.ravel(scores.standard_error(metric)), strict=True)
-    return ", ".join(f"{mean:.5g} ± {error:.2g}" for mean, error in pairs)
+    return [f"{mean:.5g} ± {error:.2g}" for mean, error in pairs]
 
 
 def to_arrays(result: MonteCarloResult) -> dict[str, Any]:

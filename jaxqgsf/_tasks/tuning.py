@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import jax
@@ -49,6 +50,17 @@ def tune_indicator(
     return descend(_distance, data, indicator, free, optimizer or _adam(iterations), iterations)
 
 
+def filter_errors(
+    indicators: Iterable[Indicator], model: Model, y: Numbers, u: Numbers, *, capacity: int | None
+) -> list[float]:
+    """With each indicator, the RMS error of the filtered means, in posterior deviations."""
+    problem = pose_many(model, y, u, _REFERENCE)
+    exact = _filter_each(problem, _REFERENCE)
+    raise_for_any_failure(problem, exact.status)
+    found = (_filter_each(problem, GSF(indicator, capacity)) for indicator in indicators)
+    return [float(_squared_error(x, exact)) ** 0.5 for x in found]
+
+
 @functools.cache
 def _adam(iterations: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.03, iterations + 1))
@@ -62,7 +74,10 @@ def _filter_each(problem: Problem, method: Method) -> FilterResult:
 def _distance(indicator: Indicator, data: Any) -> Float[Array, ""]:
     problem, method, exact = data
     found = _filter_each(problem, dataclasses.replace(method, indicator=indicator))
-    variances = jnp.diagonal(exact.cov, axis1=-2, axis2=-1)
-    errors = (found.mean - exact.mean) ** 2 / jnp.where(variances > 0, variances, jnp.inf)
     surprises = (found.step_log_likelihood - exact.step_log_likelihood) ** 2
-    return errors.mean() + surprises.mean() + tiny(errors)
+    return _squared_error(found, exact) + surprises.mean() + tiny(surprises)
+
+
+def _squared_error(found: FilterResult, exact: FilterResult) -> Float[Array, ""]:
+    variances = jnp.diagonal(exact.cov, axis1=-2, axis2=-1)
+    return ((found.mean - exact.mean) ** 2 / jnp.where(variances > 0, variances, jnp.inf)).mean()

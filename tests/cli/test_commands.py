@@ -169,6 +169,29 @@ def test_montecarlo_writes_each_runs_scores(tmp_path, capsys):
     assert "NEES" in out and table((tmp_path / "runs.csv").read_text()).shape == (5, 6)
 
 
+def test_montecarlo_says_when_every_run_failed(tmp_path, capsys):
+    config = tmp_path / "config.toml"
+    config.write_text(
+        "[model]\nA = 1e200\nC = 1\nQ = 1\nR = 1\ninitial_mean = 0\ninitial_cov = 1\n"
+        "[quantizer]\nstep = 1\n"
+    )
+    out, err = run(capsys, "montecarlo", config, "--runs", 2, "--method", "kalman", code=3)
+    assert "failed in run 1" in err and "nan" in out
+
+
+def test_init_points_out_a_sentinel(tmp_path, capsys):
+    log = tmp_path / "log.csv"
+    readings = np.where(np.arange(50) % 20 == 9, -127, np.round(21 + 2 * np.sin(np.arange(50))))
+    log.write_text("temp\n" + "\n".join(map(str, readings)))
+    assert all("missing=-127" in text for text in run(capsys, "init", log))
+    assert "far from" not in run(capsys, "init", log, "--set", "missing=-127")[1]
+
+
+def test_text_is_not_written_under_a_pictures_name(log, tmp_path, capsys):
+    arguments = "filter", write_model(tmp_path), log, "-o", tmp_path / "out.png"
+    assert "plain text" in run(capsys, *arguments, code=1)[1]
+
+
 @pytest.mark.optimised
 def test_demo(tmp_path, capsys):
     out, _ = run(capsys, "demo", "--plot", tmp_path / "demo.png")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxqgsf._describe.lattice import infer_quantizer
-from jaxqgsf._logs import survey
+from jaxqgsf._logs import stray_values, survey
 
 OPEN = (-np.inf, np.inf)
 K = np.arange(900)
@@ -70,3 +70,17 @@ def test_kinds(tmp_path):
     assert [column.kind for column in found.columns] == kinds
     assert (found.rows, found.layout.keys) == (60, ("Time", "a", 7))
     assert "row 2, column 'b': 'x'" in found.columns[-1].problem
+
+
+@pytest.mark.parametrize(
+    "head", ["time,V", "time,C\n---,---", "time,V\ns,mV", "time,volts\n(s),(V)"]
+)
+def test_a_header_that_reads_like_units_is_the_header(head, tmp_path):
+    (tmp_path / "log.csv").write_text("\n".join([head, *(f"{k},{k % 7}" for k in range(30))]))
+    found = survey(tmp_path / "log.csv")
+    assert (found.rows, found.layout.keys) == (30, tuple(head.split("\n")[0].split(",")))
+
+
+@pytest.mark.parametrize("strays", [[], [-9999], [85], [-127, 65535]])
+def test_strays(strays):
+    assert stray_values(np.array([*np.round(21 + NOISE), np.nan, *strays * 3])) == strays
