@@ -62,7 +62,9 @@ def main(sequences: int = 256, updates: int = 1000) -> dict[str, float]:
     found = {}
     for name, depth in {"linear": 0, "network": 2}.items():
         drive = eqx.nn.MLP(1, 1, 16, depth, jnp.tanh, key=jax.random.key(2))
-        learner = train(Driven(drive, 0.5 * jnp.ones(()), jnp.zeros(())), u[30:], y[30:], updates)
+        learner = train(
+            Driven(drive, jnp.array(0.5, float), jnp.zeros(())), u[30:], y[30:], updates
+        )
         found[name] = -float(eqx.filter_jit(loss)(learner, u[:30], y[:30]))
     return found
 

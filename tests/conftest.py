@@ -5,6 +5,8 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of small objects, and little garbage.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -19,9 +19,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks(x, "(?:python|sh)")], ids=lambda page: page.name
-)
+def example(page):
+    """A fit runs for longer than it compiles."""
+    fits = "qg.fit(" in "".join(blocks(page, "python"))
+    return pytest.param(page, marks=[pytest.mark.optimised] * fits, id=page.name)
+
+
+@pytest.mark.parametrize("page", [example(x) for x in PAGES if blocks(x, "(?:python|sh)")])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "configs", "configs")

@@ -140,7 +140,7 @@ def test_gradients_reach_a_sensors_curve():
             quantizer=qg.WienerQuantizer(qg.UniformQuantizer(1.0), Exponential(rate), inverse)
         )
 
-    rate = jnp.array(0.125)
+    rate = jnp.array(0.125, float)
     u, _, y = draw(make(rate))
     method = qg.GSF(capacity=2)
     function = jax.jit(

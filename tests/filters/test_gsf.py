@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -45,13 +46,19 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_default_is_close_to_exact(name):
+@functools.cache
+def solved(name):
+    """A case's model, readings and inputs, and the grid's answer."""
     model = CASES[name]
     u, _, y = draw(model)
     y = with_gaps(y) if "gaps" in name else y
     grid = qg.GridFilter(96 if len(model.A) == 2 and name != "decoupled" else None)
-    exact = qg.filter(model, y, u, method=grid, keep_mixtures=True)
+    return model, y, u, qg.filter(model, y, u, method=grid, keep_mixtures=True)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_default_is_close_to_exact(name):
+    model, y, u, exact = solved(name)
     found = qg.filter(model, y, u, keep_mixtures=True)
     most_error, most_distance = (0.003, 0.01) if "example" in name else (0.01, 0.03)
     assert exact.ok and found.ok
@@ -62,9 +69,7 @@ def test_the_default_is_close_to_exact(name):
 
 
 def test_more_capacity_buys_accuracy():
-    model = planar()
-    u, _, y = draw(model)
-    exact = qg.filter(model, y, u, method=qg.GridFilter(96), keep_mixtures=True)
+    model, y, u, exact = solved("example 2")
     errors = {}
     for capacity in (1, 3, 8, 17):
         found = qg.filter(model, y, u, method=qg.GSF(capacity=capacity), keep_mixtures=True)
@@ -74,9 +79,7 @@ def test_more_capacity_buys_accuracy():
 
 
 def test_other_reductions():
-    model = CASES["decoupled"]
-    u, _, y = draw(model)
-    exact = qg.filter(model, y, u, method=qg.GridFilter(), keep_mixtures=True)
+    model, y, u, exact = solved("decoupled")
     methods = {
         "group": qg.GSF(capacity=16),
         "kl": qg.GSF(capacity=16, reduction="kl"),
