@@ -35,6 +35,8 @@ from jaxqgsf._xla.translate import WIDTH
 _STEPS_IN_A_CHUNK = 100_000
 # Filters that carry no more numbers than this are faster on CPU when runs go side by side.
 _SMALL_BELIEF = 256
+# A program for CPU has room for a multiple of this many runs.
+_SLOTS = 1024
 
 
 def monte_carlo(
@@ -77,7 +79,7 @@ def monte_carlo(
 
     with progress_bar(progress, total=own, initial=own - len(todo), unit=" runs") as bar:
         total, count = 0.0, 0
-        for numbers, part in _in_parallel(study, todo, chunk, _abreast(study), workers):
+        for numbers, part in _in_parallel(study, todo, chunk, workers):
             if checkpoint is not None:
                 write_chunk(checkpoint, fingerprint, numbers, part)
             ledger.add(numbers, part)
@@ -176,14 +178,30 @@ def _abreast(study: Study) -> int:
     return WIDTH if small and WIDTH * study.steps <= _STEPS_IN_A_CHUNK else 1
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=3)
 def score_chunk(
-    study: Study, numbers: Int[Array, " runs"], abreast: int = 1
+    study: Study, numbers: Int[Array, " slots"], count: Int[Array, ""], abreast: int
 ) -> list[tuple[Any, Status]]:
+    """Score the first `count` runs, `abreast` at a time. The rows after those are padding.
+
+    `count` is not static, so that chunks of any size share a program, and with it their last bits.
+    """
     one = functools.partial(_score_run, study)
-    # On CPU a chunk has one core, and taking a few runs at a time keeps them in cache.
-    in_turn = functools.partial(lax.map, one, batch_size=abreast if abreast > 1 else None)
-    return lax.platform_dependent(numbers, cpu=in_turn, default=jax.vmap(one))
+
+    @jax.jit
+    def score(some: Int[Array, " abreast"]) -> Any:
+        return jax.vmap(one)(some) if abreast > 1 else jax.tree.map(lambda x: x[None], one(some[0]))
+
+    def add(turn: Array, found: Any) -> Any:
+        new = score(lax.dynamic_slice_in_dim(numbers, turn * abreast, abreast))
+        write = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=turn * abreast, axis=0
+        )
+        return jax.tree.map(write, found, new)
+
+    shapes = score.eval_shape(numbers[:abreast])
+    blank = jax.tree.map(lambda x: jnp.zeros((len(numbers), *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-count // abreast), add, blank)
 
 
 def _cores() -> int:
@@ -192,16 +210,19 @@ def _cores() -> int:
 
 
 def _in_parallel(
-    study: Study, todo: np.ndarray, chunk: int, abreast: int, workers: Sequence[Any]
+    study: Study, todo: np.ndarray, chunk: int, workers: Sequence[Any]
 ) -> Iterator[tuple[np.ndarray, MonteCarloResult]]:
     """A thread for each worker, since a device runs the calls of one thread one after another."""
     if not len(todo):
         return
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    programs, size = {}, chunk + -chunk % abreast
+    # On CPU a chunk has one core, and taking a few runs at a time keeps them in cache.
+    on_cpu = workers[0].platform == "cpu"
+    size, abreast = (chunk + -chunk % _SLOTS, _abreast(study)) if on_cpu else (chunk, chunk)
+    programs = {}
     for device in workers[: -(-len(todo) // chunk)]:
         if device not in programs:
-            placed = jax.device_put((study, np.zeros(size, np.int32)), device)
+            placed = jax.device_put((study, np.zeros(size, np.int32), np.int32(0)), device)
             program = score_chunk.lower(*placed, abreast).compile()
             programs[device] = functools.partial(program, placed[0])
         free.put(device)
@@ -211,8 +232,8 @@ def _in_parallel(
         device = free.get()
         try:
             with jax.enable_x64(double):
-                padded = jax.device_put(np.resize(numbers, size).astype(np.int32), device)
-                found = jax.device_get(programs[device](padded))
+                given = np.resize(numbers, size).astype(np.int32), np.int32(len(numbers))
+                found = jax.device_get(programs[device](*jax.device_put(given, device)))
         finally:
             free.put(device)
         scores = [_scores(numbers, *each) for each in found]

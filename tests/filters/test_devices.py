@@ -24,7 +24,7 @@ PROGRAMS = {
     "gradient": lambda: (jax.grad(qg.log_likelihood), planar(), DATA, DATA),
     "large batch": lambda: (jax.vmap(lambda y: qg.smooth(LARGE, y)), np.zeros((3, 10, 2))),
     "monte carlo": lambda: (
-        score_chunk,
+        lambda *x: score_chunk(*x, 4, 4),
         make_study(0, planar(), DATA, None, METHODS, 0.95),
         np.arange(4),
     ),

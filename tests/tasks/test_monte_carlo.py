@@ -10,7 +10,7 @@ import pytest
 
 import jaxqgsf as qg
 from jaxqgsf._tasks import monte_carlo as module
-from tests.cases import ROOT, T, assert_same, scalar
+from tests.cases import ROOT, T, assert_same, compilations, scalar
 
 pytestmark = pytest.mark.optimised
 
@@ -57,18 +57,21 @@ def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(
         method = qg.GSF(capacity=4)
         return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=method, chunk=chunk))
 
-    sizes, lower = [], module.score_chunk.lower
+    widths, lower = [], module.score_chunk.lower
 
-    def note(study, numbers, abreast):
-        sizes.append((len(numbers), abreast))
-        return lower(study, numbers, abreast)
+    def note(*arguments):
+        widths.append(arguments[-1])
+        return lower(*arguments)
 
     monkeypatch.setattr(module, "score_chunk", types.SimpleNamespace(lower=note))
     abreast = study(50, 21)
-    assert_same(study(7, 3), jax.tree.map(lambda x: x[:7], abreast), 0)
+    with compilations() as seen:
+        assert_same(study(7, 3), jax.tree.map(lambda x: x[:7], abreast), 0)
+    assert not seen
+    assert_same(study(1100, 1100)[0][0][:50], abreast[0][0], 0)
     monkeypatch.setattr(module, "_SMALL_BELIEF", 0)
     assert_same(abreast, study(50, 8))
-    assert sizes == [(24, 8), (8, 8), (8, 1)]
+    assert widths == [8, 8, 8, 1]
 
 
 def test_a_killed_study_resumes_and_another_is_refused(tmp_path, monkeypatch):
