@@ -75,13 +75,17 @@ def frontier(times: dict[str, float], errors: dict[str, float]) -> None:
     common.save(picture, "frontier")
 
 
-def in_new_process(code: str, cores: set[int] | None = None, setup: str = "") -> float:
-    """The number that `code` prints last."""
+def started(code: str, cores: set[int] | None = None, setup: str = "") -> subprocess.Popen[bytes]:
     limit = f"import os; os.sched_setaffinity(0, {cores})\n" if cores else ""
     start = "import jax, jaxqgsf as qg\nfrom experiments import common\ncommon.double_precision()\n"
     command = [sys.executable, "-c", limit + start + setup + "two = common.example(2)\n" + code]
-    printed = subprocess.check_output(command, cwd=common.ROOT)
-    return float(printed.split()[-1])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    return subprocess.Popen(command, cwd=common.ROOT, **pipes)
+
+
+def in_new_process(code: str, cores: set[int] | None = None, setup: str = "") -> float:
+    """The number that `code` prints last."""
+    return float(started(code, cores, setup).communicate()[0].split()[-1])
 
 
 AT_ONCE = "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"
@@ -90,15 +94,12 @@ import numpy as np
 print(common.seconds(lambda: qg.filter(two.model, np.zeros((100, 2)), np.zeros((100, 2)))))
 """
 STUDY = """
-def study(runs):
-    method = qg.GSF(capacity=8)
-    qg.monte_carlo(0, two.model, inputs, runs=runs, methods=method, chunk=250, progress=False)
+import sys
 inputs = two.inputs
-study(250)
-print(min(common.seconds(lambda: study(8000)) for _ in range(2)))
+for _ in sys.stdin:
+    qg.monte_carlo(0, two.model, inputs, runs=8000, methods=qg.GSF(capacity=8), progress=False)
+    print(flush=True)
 """
-
-
 RATIO = """
 from experiments import speed
 print(speed.against_particles({runs}))
@@ -124,8 +125,14 @@ def on_one_core() -> tuple[float, float] | tuple[str, str]:
     """The ratio under vmap with one core for both, and what a second core gives `monte_carlo`."""
     if not hasattr(os, "sched_getaffinity") or len(cores := sorted(os.sched_getaffinity(0))) < 2:
         return "not measured", "not measured"
-    one, two = (in_new_process(STUDY, set(cores[:count])) for count in (1, 2))
-    return in_new_process(RATIO.format(runs=RUNS), {cores[0]}), one / two
+
+    def study(process: subprocess.Popen[bytes]) -> None:
+        process.stdin.write(b"\n")
+        assert process.stdout.readline(), "the study failed"
+
+    with started(STUDY, {cores[0]}) as one, started(STUDY, set(cores[:2])) as two:
+        times = common.medians({x: functools.partial(study, x) for x in (one, two)})
+    return in_new_process(RATIO.format(runs=RUNS), {cores[0]}), times[one] / times[two]
 
 
 def gradient_ratio(model: qg.Model, y: Array, u: Array, method: Any) -> float:
