@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import logsumexp, ndtr
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, divide, fast_exp, fast_log, rsqrt
+from jaxqgsf._gaussian.truncated import normal_cdf
 from jaxqgsf._xla.kernel import kernel
 
 # The exponent of a reading ten million deviations away. Only noises of zero lead there.
@@ -93,7 +94,8 @@ class Components(NamedTuple):
         above = x[:, None] - self.means
         finite = jnp.isfinite(above)
         white = jnp.where(finite, above, 0) * rsqrt(jnp.where(spread, variances, 1))
-        each = jnp.where(spread & finite, ndtr(white), lax.stop_gradient(jnp.heaviside(above, 1)))
+        beyond = lax.stop_gradient(jnp.heaviside(above, 1))
+        each = jnp.where(spread & finite, normal_cdf(white), beyond)
         return (self.weights[None] * each).sum(1)
 
 

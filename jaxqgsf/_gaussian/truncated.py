@@ -89,6 +89,20 @@ def _truncate_jvp(primals: Any, tangents: Any) -> tuple[Truncated, Truncated]:
     )
 
 
+@jax.custom_jvp
+def normal_cdf(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """The probability of all below `x`, with a small relative error in the lower tail too."""
+    tail = _density(x) * _tail_integrals(at_most(jnp.abs(x), _REACH))[0]
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+normal_cdf.defjvps(lambda dx, _, x: _density(x) * dx)
+
+
+def _density(x: Array) -> Array:
+    return fast_exp(-0.5 * clip(x, -_REACH, _REACH) ** 2) * (1 / math.sqrt(2 * math.pi))
+
+
 def _is_double(x: Array) -> bool:
     return x.dtype == jnp.float64
 

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 from jaxqgsf._gaussian.arithmetic import fast_exp, fast_log
-from jaxqgsf._gaussian.truncated import truncate
+from jaxqgsf._gaussian.truncated import normal_cdf, truncate
 
 pytestmark = pytest.mark.optimised
 
@@ -71,3 +72,14 @@ def test_fast_exp_is_as_good_as_exp_up_to_its_ends(dtype):
     np.testing.assert_allclose(jax.jit(fast_exp)(x), np.exp(x), rtol=4 * info.eps)
     ends = np.array([-np.inf, -1e30, -800, 0, 800, np.inf, np.nan], dtype)
     np.testing.assert_array_equal(jax.jit(fast_exp)(ends), [0, 0, 0, 1, np.inf, np.inf, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "reach", "tolerance"), [("float64", 37, 1e-12), ("float32", 12, 1e-5)]
+)
+def test_the_normal_cdf_is_scipys_far_into_the_lower_tail(dtype, reach, tolerance):
+    x = np.r_[np.linspace(-reach, reach, 2000), 0, 1e30, -1e30, np.inf, -np.inf].astype(dtype)
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(normal_cdf)))(x)
+    np.testing.assert_allclose(value, scipy.stats.norm.cdf(x.astype(float)), tolerance)
+    np.testing.assert_allclose(slope, scipy.stats.norm.pdf(x.astype(float)), tolerance)
+    assert value.dtype == dtype and np.isnan(normal_cdf(jnp.full((), np.nan, dtype)))
