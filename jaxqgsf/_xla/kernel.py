@@ -34,6 +34,9 @@ from jaxqgsf._xla.translate import can_translate, translate
 
 _TESTED = (0, 10) <= jaxlib.version.__version_info__[:2] <= (0, 12)
 
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if _TESTED else {}
+"""For whole programs of our own. One that may be inside a caller's `jit` can have no options."""
+
 _Out = TypeVar("_Out")
 
 _kernel_p = Primitive("jaxqgsf_kernel")

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
-from jaxqgsf._tasks.monte_carlo import make_study, score_chunk
+from jaxqgsf._tasks.chunks import score_chunk
+from jaxqgsf._tasks.study import make_study
 from tests.cases import ROOT, planar
 
 DATA = np.zeros((10, 2))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
+from jaxqgsf._tasks import chunks
 from jaxqgsf._tasks import monte_carlo as module
 from tests.cases import ROOT, T, assert_same, compilations, scalar
 
@@ -57,19 +58,19 @@ def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(
         method = qg.GSF(capacity=4)
         return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=method, chunk=chunk))
 
-    widths, lower = [], module.score_chunk.lower
+    widths, lower = [], chunks.score_chunk.lower
 
     def note(*arguments):
         widths.append(arguments[-1])
         return lower(*arguments)
 
-    monkeypatch.setattr(module, "score_chunk", types.SimpleNamespace(lower=note))
+    monkeypatch.setattr(chunks, "score_chunk", types.SimpleNamespace(lower=note))
     abreast = study(50, 21)
     with compilations() as seen:
         assert_same(study(7, 3), jax.tree.map(lambda x: x[:7], abreast), 0)
     assert not seen
     assert_same(study(1100, 1100)[0][0][:50], abreast[0][0], 0)
-    monkeypatch.setattr(module, "_SMALL_BELIEF", 0)
+    monkeypatch.setattr(chunks, "_SMALL_BELIEF", 0)
     assert_same(abreast, study(50, 8))
     assert widths == [8, 8, 8, 1]
 
@@ -93,6 +94,14 @@ def test_a_killed_study_resumes_and_another_is_refused(tmp_path, monkeypatch):
     assert len(written) == 7 + 1
     with pytest.raises(ValueError, match="another study"):
         study(1, checkpoint=tmp_path)
+
+
+def test_a_study_grows_from_a_run_in_the_middle_of_a_set(tmp_path):
+    def study(runs, **settings):
+        return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=KALMAN, **settings))
+
+    study(11, checkpoint=tmp_path)
+    assert_same(study(30, checkpoint=tmp_path, chunk=9), study(30), 0)
 
 
 def test_failed_runs_are_named_and_not_averaged(tmp_path):
