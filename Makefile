@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling every module to bytecode would take half of the time, and few of them are imported.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 
-.PHONY: demo test paper bench indicators
+.PHONY: demo test test-slow paper bench indicators
 
 demo: .venv/.base
 	$(BIN)/jaxqgsf demo
@@ -12,7 +12,10 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.test
+	$(BIN)/pytest -q -n 2 -m slow
 
 paper: .venv/.base
 	$(BIN)/python -m experiments.paper

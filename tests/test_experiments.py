@@ -2,6 +2,8 @@ import pytest
 
 from experiments import network, sampler
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_network_beats_the_linear_model_on_held_out_readings():
     found = network.main(sequences=64, updates=120)

@@ -100,6 +100,7 @@ def test_gradients_are_finite_in_float32_at_the_extremes():
         assert is_finite(gradient(*single)), name
 
 
+@pytest.mark.slow
 def test_the_gradient_is_within_a_percent_of_the_exact_one():
     model = planar()
     u, _, y = draw(model, 12)
@@ -175,6 +176,7 @@ def test_checkpointing_changes_no_gradient(monkeypatch):
     assert_same(jax.grad(shortened)(model), expected)
 
 
+@pytest.mark.slow
 def test_a_million_steps_of_gradient_need_little_memory():
     data = jax.ShapeDtypeStruct((1_000_000, 2), float)
     program = jax.jit(jax.grad(qg.log_likelihood)).lower(planar(), data, data).compile()

@@ -42,6 +42,7 @@ def moments(result):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_float32_tracks_float64_over_100_000_steps(estimate):
     A = np.kron(np.eye(2), [[0.99, 0.1], [-0.1, 0.98]])
     model = qg.Model(

@@ -116,6 +116,7 @@ def test_failed_runs_are_named_and_not_averaged(tmp_path):
     assert_same(scores.mean("mse"), np.nanmean(result["GSF"].mse))
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

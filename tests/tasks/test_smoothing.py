@@ -63,6 +63,7 @@ def test_a_constant_state_is_smoothed_to_its_last_estimate():
     np.testing.assert_allclose(found.cov, last.cov[-1, 0, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_states_with_a_singular_q_and_a_dense_r():
     model = planar(4.0, A=[[0.9, 0.3], [0, 0.9]], Q=np.diag([0.0, 1.0]), R=DENSE_R)
     u, _, y = draw(model, 20)
