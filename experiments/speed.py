@@ -85,7 +85,11 @@ def started(code: str, cores: set[int] | None = None, setup: str = "") -> subpro
 
 def in_new_process(code: str, cores: set[int] | None = None, setup: str = "") -> float:
     """The number that `code` prints last."""
-    return float(started(code, cores, setup).communicate()[0].split()[-1])
+    process = started(code, cores, setup)
+    printed, _ = process.communicate()
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return float(printed.split()[-1])
 
 
 AT_ONCE = "jax.config.update('jax_cpu_enable_async_dispatch', False)\n"

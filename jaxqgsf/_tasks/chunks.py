@@ -80,6 +80,7 @@ def in_parallel(
     if not len(todo):
         return
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    chunk += -chunk % width
     # On CPU a chunk has one core, and taking a few runs at a time keeps them in cache.
     on_cpu = workers[0].platform == "cpu"
     size, abreast = (chunk + -chunk % _SLOTS, width) if on_cpu else (chunk, chunk)

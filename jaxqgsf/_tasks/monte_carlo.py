@@ -60,7 +60,7 @@ def monte_carlo(
 
     with progress_bar(progress, total=own, initial=own - len(todo), unit=" runs") as bar:
         total, count = 0.0, 0
-        for numbers, part in in_parallel(study, todo, chunk + -chunk % width, width, workers):
+        for numbers, part in in_parallel(study, todo, chunk, width, workers):
             if checkpoint is not None:
                 write_chunk(checkpoint, fingerprint, numbers, part)
             ledger.add(numbers, part)

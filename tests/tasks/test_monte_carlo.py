@@ -58,11 +58,11 @@ def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(
         method = qg.GSF(capacity=4)
         return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=method, chunk=chunk))
 
-    widths, lower = [], chunks.score_chunk.lower
+    sizes, lower = [], chunks.score_chunk.lower
 
-    def note(*arguments):
-        widths.append(arguments[-1])
-        return lower(*arguments)
+    def note(study, numbers, count, abreast):
+        sizes.append((len(numbers), abreast))
+        return lower(study, numbers, count, abreast)
 
     monkeypatch.setattr(chunks, "score_chunk", types.SimpleNamespace(lower=note))
     abreast = study(50, 21)
@@ -72,7 +72,7 @@ def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(
     assert_same(study(1100, 1100)[0][0][:50], abreast[0][0], 0)
     monkeypatch.setattr(chunks, "_SMALL_BELIEF", 0)
     assert_same(abreast, study(50, 8))
-    assert widths == [8, 8, 8, 1]
+    assert sizes == [(1024, 8), (1024, 8), (2048, 8), (1024, 1)]
 
 
 def test_a_killed_study_resumes_and_another_is_refused(tmp_path, monkeypatch):
