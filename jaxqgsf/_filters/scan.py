@@ -25,8 +25,8 @@ from jaxqgsf._filters.status import Status, no_failure, record
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.lattice import KEEP_CHOICES
 from jaxqgsf._gaussian.mixture import Mixture, to_components, to_mixture
-from jaxqgsf._gaussian.tree import KEEP_LEAVES
 from jaxqgsf._model.cells import Cells, bounds_of
 from jaxqgsf._model.model import COVARIANCES, Curves, Model, arrays, is_covariance
 from jaxqgsf._model.series import lacks_input, system_at, varying_arrays
@@ -104,22 +104,11 @@ class Run(NamedTuple):
 @standard_arithmetic()
 def run(problem: Problem, method: Method, recorder: Recorder, extras: Any) -> Run:
     """Filter a problem that has been `validated`."""
-
-    def assuming(independent: bool) -> tuple[Carry, Rows]:
-        known = dataclasses.replace(problem, independent=independent)
-        return _scan(known, method, recorder, extras, differentiated=False)
-
-    if problem.independent is not None or not method._uses_independence(problem.model):
-        return _as_run(kernel(lambda: assuming(bool(problem.independent))))
-    diagonal = is_diagonal(problem.model.R)
-    return _as_run(
-        kernel(lambda: lax.cond(diagonal, lambda: assuming(True), lambda: assuming(False)))
-    )
+    return _run(problem, method, recorder, extras, differentiated=False)
 
 
 @standard_arithmetic()
 def _run_jvp(primals: Any, tangents: Any) -> Any:
-    # A traced R goes the general way here even if it is diagonal: its zeros have derivatives too.
     leaves, structure = jax.tree.flatten(primals)
     tangents = structure.flatten_up_to(tangents)
     free = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
@@ -127,7 +116,7 @@ def _run_jvp(primals: Any, tangents: Any) -> Any:
     def general(*values: Array) -> Run:
         moved = dict(zip(free, values, strict=True))
         arguments: Any = structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves))
-        return _as_run(kernel(lambda: _scan(*arguments, differentiated=True)))
+        return _run(*arguments, differentiated=True)
 
     return jax.jvp(general, [leaves[i] for i in free], [tangents[i] for i in free])
 
@@ -135,17 +124,31 @@ def _run_jvp(primals: Any, tangents: Any) -> Any:
 run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _scan(
+def _run(
     problem: Problem, method: Method, recorder: Recorder, extras: Any, *, differentiated: bool
-) -> tuple[Carry, Rows]:
-    carry = first_carry(problem, method, recorder.keeps_last)
-    steps = problem.steps
+) -> Run:
+    # The first carry may need operations that the scan's kernel could not hold.
+    first, steps = kernel(lambda: first_carry(problem, method, recorder.keeps_last)), problem.steps
     long = differentiated and isinstance(steps, int)
-    long = long and steps * taped(problem, carry) > _MOST_STORED_NUMBERS
-    step = functools.partial(advance, problem, method, recorder)
-    carry, rows = (_checkpointed if long else loops.scan)(step, carry, given(problem, extras))
+    long = long and steps * taped(problem, first) > _MOST_STORED_NUMBERS
+
+    def assuming(independent: bool | None) -> tuple[Carry, Rows]:
+        known = dataclasses.replace(problem, independent=bool(independent))
+        step = functools.partial(advance, known, method, recorder)
+        carry, rows = (_checkpointed if long else loops.scan)(step, first, given(problem, extras))
+        return carry._replace(status=last_status(problem, carry), sizes=None), rows
+
+    def scanned() -> tuple[Carry, Rows]:
+        # A derivative goes the general way even if a traced R is diagonal: its zeros have one too.
+        unknown = problem.independent is None and not differentiated
+        if not (unknown and method._uses_independence(problem.model)):
+            return assuming(problem.independent)
+        return lax.cond(is_diagonal(problem.model.R), lambda: assuming(True), lambda: assuming(False))
+
+    carry, rows = kernel(scanned)
     check_results(sum(x.size for x in jax.tree.leaves(rows)))
-    return carry._replace(status=last_status(problem, carry), sizes=None), rows
+    # Outside the kernel, where XLA drops what is not used.
+    return Run(*rows, final_state(carry), carry.last)
 
 
 def first_carry(problem: Problem, method: Method, keeps_last: bool) -> Carry:
@@ -226,12 +229,6 @@ def check_results(size: int) -> None:
     check_size(size, MOST_RESULT_NUMBERS, "the results", "filter in parts with start=")
 
 
-def _as_run(scanned: tuple[Carry, Rows]) -> Run:
-    """Outside the kernel, where XLA drops what is not used."""
-    carry, rows = scanned
-    return Run(*rows, final_state(carry), carry.last)
-
-
 def first_belief(model: Model, method: Method) -> Belief:
     prior = Components.single(model.initial_mean, linalg.symmetrize(model.initial_cov))
     return method._start(prior, model)
@@ -298,7 +295,7 @@ def _checkpointed(step: Callable[[Any, Any], Any], carry: Any, each: Any) -> tup
 
     real = (jnp.arange(blocks * length) < steps).reshape(blocks, length)
     block = jax.checkpoint(
-        functools.partial(loops.scan, guarded), prevent_cse=False, policy=KEEP_LEAVES
+        functools.partial(loops.scan, guarded), prevent_cse=False, policy=KEEP_CHOICES
     )
     carry, reports = loops.scan(block, carry, (real, jax.tree.map(in_blocks, each)))
     return carry, jax.tree.map(lambda x: x.reshape(blocks * length, *x.shape[2:])[:steps], reports)

@@ -24,8 +24,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxqgsf._gaussian import householder, linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
+from jaxqgsf._gaussian.bins import merge_bins
+from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components, marginal_cdf
-from jaxqgsf._gaussian.tree import merge_by_tree, merge_groups, tabulate
+from jaxqgsf._gaussian.lattice import reduce_mixture
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
@@ -40,7 +42,7 @@ class Bank(NamedTuple):
     groups: Int[Array, " p"]
 
     @classmethod
-    def of(cls, prior: Components, groups: Int[Array, " p"], d: int, capacity: int) -> "Bank":
+    def of(cls, prior: Components, groups: Int[Array, " p"], count: int, d: int, capacity: int) -> "Bank":
         """Every group sees the prior's shape, in the d directions where its means spread most."""
         mean, cov = prior.moments()
         n, factor = len(mean), kernel(lambda: linalg.factor(cov))
@@ -56,15 +58,14 @@ class Bank(NamedTuple):
             centred = prior._replace(means=prior.means - mean[:, None])
             shape = centred.mapped(view, 0 * mean[:d], known)
             if len(prior.weights) > capacity:
-                shape = merge_by_tree(tabulate(shape), capacity)
-            # Padding may lie anywhere, and the tree needs it near.
+                shape = reduce_mixture(shape, capacity)
+            # Padding may lie anywhere, and the lattice needs it near.
             shape = shape.unshared().padded(capacity)
             live = shape.weights > 0
             means = jnp.where(live[None], shape.means, 0)
             shape = shape._replace(
                 means=means, covs=jnp.where(live[None, None], shape.covs, standard.covs)
             )
-        count = min(n, len(groups))
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (loadings, shape))
         return cls(mean, factor.root, each[0], each[1], groups)
 
@@ -137,7 +138,8 @@ class Bank(NamedTuple):
 
         def nest(inner: Components, given: tuple) -> tuple[Components, None]:
             loadings, shape, first, last = given
-            coarse = merge_groups(tabulate(shape), leaves >> (levels - last + first), capacity)
+            bins = leaves[None] >> (levels - last + first)
+            coarse = merge_bins(Children.unsplit(shape), bins, capacity)
             chosen = (leaves >> first) & ((1 << (last - first)) - 1)
             return _nested(Components(*(x[..., chosen] for x in coarse)), loadings, inner), None
 

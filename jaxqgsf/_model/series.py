@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.lattice import reduce_mixture
 from jaxqgsf._gaussian.regression import Pieces, pieces_of
-from jaxqgsf._gaussian.tree import reduce_by_tree
 from jaxqgsf._model.functions import Driven
 from jaxqgsf._model.model import Model, arrays, is_varying, sizes
 from jaxqgsf._xla.kernel import kernel
@@ -105,12 +105,12 @@ class System(NamedTuple):
 
         The next state is a linear map of this one plus independent Gaussian noise. So each
         component keeps its weight, and N(m, P) becomes N(A m + drift, A P A' + Q). With nonlinear
-        dynamics that holds for its `pieces`, which the tree then merges.
+        dynamics that holds for its `pieces`, which are then merged.
         """
         if self.f is None:
             return belief.mapped(self.A, self.drift, self.Q)
         pieces, count = self.pieces(belief), len(belief.components().weights)
-        found: Any = reduce_by_tree(kernel(lambda: pieces.mapped(self.drift, self.Q)), count)
+        found: Any = kernel(lambda: reduce_mixture(pieces.mapped(self.drift, self.Q), count))
         return found
 
     def pieces(self, belief: Belief) -> Pieces:

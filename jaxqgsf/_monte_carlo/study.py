@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxqgsf._arrays import as_key, check_count, is_traced
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.gsf.plan import chosen, refines
+from jaxqgsf._filters.gsf.plan import chosen
 from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.problem import Problem, make_problem, validated
 from jaxqgsf._filters.scan import Recorder, run

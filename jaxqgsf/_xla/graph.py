@@ -75,6 +75,12 @@ class Graph:
         along = loop_order(operands)
         if len(along) > 1 and not op.startswith("fold"):
             operands = tuple(self._lined_up(x, along) for x in operands)
+        return self.in_order(op, dtype, operands, along)
+
+    def in_order(
+        self, op: str, dtype: np.dtype, operands: Sequence[Read], along: tuple[Index, ...]
+    ) -> Read:
+        """The same, with its axes in the order `along`."""
         local = [self._relative(x, along) for x in operands]
         if op in _COMMUTING:
             local.sort(key=lambda x: (x.node.number, [i.start for i in x.at]))

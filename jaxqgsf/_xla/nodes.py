@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+BOOL, INDEX, UNSIGNED = np.dtype(bool), np.dtype(np.int32), np.dtype(np.uint32)
 # The axis of independent runs. No tensor's shape shows it, and in a node it comes last.
 LANES = 100
 
@@ -82,6 +82,8 @@ class Node:
     RESHAPE   its operand in another shape
     BLANK     zeros, for UPDATE to fill in
     UPDATE    its first operand, with the second written in place at the indices `detail`
+    GATHER n  the rows of its first operand, which has n of them, at the places in its second
+    SCATTER   its first operand, with rows put in at the places in its second: see `rows.py`
     LOOP      the block `detail[0]`, repeated on its operands while the first of them is true
     BRANCH    the block in `detail` that its operand numbers
     CARRY     a loop's operand number `detail`, as its body sees it

@@ -20,7 +20,7 @@ Rule = Callable[..., Tensor | Sequence[Tensor]]
 _ELEMENTWISE = {name: name for name in (
     *(COSTLY - {"pow"}), "abs", "add", "and", "ceil", "eq", "floor", "ge", "gt", "is_finite", "le",
     "lt", "max", "min", "mul", "ne", "neg", "not", "or", "shift_left", "shift_right_arithmetic",
-    "shift_right_logical", "sign", "sub", "xor",
+    "shift_right_logical", "sign", "sub", "xor", "eq_to", "le_to", "lt_to",
 )} | {"add_any": "add", "convert_element_type": "convert"}
 # fmt: on
 
@@ -33,6 +33,20 @@ def _elementwise(op: str, graph: Tensors, out: Any, *operands: Tensor, **_: Any)
 
 def _same(graph: Tensors, out: Any, *operands: Tensor, **_: Any) -> Sequence[Tensor]:
     return operands
+
+
+def _barrier(graph: Tensors, out: Any, *operands: Tensor) -> Sequence[Tensor]:
+    """XLA does not simplify across stages, and a stored copy ends one."""
+    return [graph.elementwise("spread", x.dtype, x) for x in operands]
+
+
+def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
+    """Which branch of `lax.platform_dependent` a CPU takes. None stands for the default."""
+    return next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+
+
+def _platform(graph: Tensors, out: Any, *, platforms: Any) -> Tensor:
+    return graph.filled(cpu_branch(platforms), (), out.dtype)
 
 
 def _zeros(graph: Tensors, out: Any, **_: Any) -> Tensor:
@@ -76,6 +90,11 @@ def _real_power(graph: Tensors, out: Any, x: Tensor, y: Tensor) -> Tensor:
 
 def _exp2(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
     return _real_power(graph, out, graph.filled(2, (), out.dtype), x)
+
+
+def _log2(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
+    log_2 = graph.filled(np.log(2), (), out.dtype)
+    return graph.elementwise("div", out.dtype, graph.elementwise("log", out.dtype, x), log_2)
 
 
 def _clamp(graph: Tensors, out: Any, low: Tensor, x: Tensor, high: Tensor) -> Tensor:
@@ -225,7 +244,10 @@ RULES: dict[str, Rule] = {
     "exp2": _exp2,
     "integer_pow": _power,
     "iota": lambda graph, out, *, dimension, **_: graph.iota(out.shape, dimension, out.dtype),
+    "log2": _log2,
+    "optimization_barrier": _barrier,
     "pad": _pad,
+    "platform_index": _platform,
     "pow": _real_power,
     "reduce_precision": _reduce_precision,
     "reshape": _reshape,

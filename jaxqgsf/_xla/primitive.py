@@ -33,14 +33,11 @@ from jax.interpreters.mlir import ir_constant, lower_fun, register_lowering
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxqgsf._xla.decompose import BY_DESIGN
 from jaxqgsf._xla.emit import emit_call
 from jaxqgsf._xla.fallback import log_fallback
 from jaxqgsf._xla.nodes import UnsupportedError
 from jaxqgsf._xla.translate import translate, without_rule
-
-# The library's own loops hold these where they are large, or sort or draw. Such a loop is not meant
-# to be a kernel, so it earns no warning.
-_BY_DESIGN = ("cum", "dot_general", "random_", "scatter", "sort", "top_k")
 
 _Out = TypeVar("_Out")
 
@@ -72,7 +69,7 @@ def as_kernel(body: Callable[[], _Out]) -> _Out:
 
 def _can_translate(jaxpr: Jaxpr) -> bool:
     missing = dict.fromkeys(without_rule(jaxpr))
-    expected = any(name.startswith(_BY_DESIGN) for name in missing)
+    expected = any(name.startswith(BY_DESIGN) for name in missing)
     for name in missing:
         cause = f"a loop holds {name}, for which the kernel compiler has no rule"
         log_fallback(cause, logging.INFO if expected else logging.WARNING)

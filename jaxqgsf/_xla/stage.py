@@ -104,7 +104,7 @@ class Stage:
                 # XLA would move a bundle's last axis to the end, and cut its loop in pieces.
                 values[read] = _hidden(value) if len(results) > 1 and read.axes else value
                 continue
-            value = _apply(read.node, [values[x] for x in operands], shape)
+            value = applied(read.node, [values[x] for x in operands], shape)
             # It would also cut the loop at a costly operation that has several users.
             costly = read.node.op in COSTLY and read.node.dtype.kind == "f" and uses[read] > 1
             values[read] = hlo.negate(_hidden(hlo.negate(value))) if costly else value
@@ -114,7 +114,7 @@ class Stage:
         for k, other in enumerate(results[1:], 1):
             place = hlo.iota(array_type(shape, INDEX), len(shape) - 1)
             result = hlo.select(
-                _compare("eq", place, filled(k, INDEX, shape)), values[other], result
+                compare("eq", place, filled(k, INDEX, shape)), values[other], result
             )
         return [result]
 
@@ -171,31 +171,35 @@ def _hidden(value: Value) -> Value:
     return hlo.OptimizationBarrierOp([value]).results[0]
 
 
-def _apply(node: Node, operands: Sequence[Value], shape: Sequence[int]) -> Value:
+def applied(node: Node, operands: Sequence[Value], shape: Sequence[int]) -> Value:
     op = node.op
     if op == "CONSTANT":
         return filled(node.detail, node.dtype, shape)
     if op in ("copy", "spread"):
         return operands[0]
     if op == "convert" and node.dtype == BOOL:
-        return _compare("ne", operands[0], filled(0, node.operands[0].node.dtype, shape))
+        return compare("ne", operands[0], filled(0, node.operands[0].node.dtype, shape))
     if op in ("convert", "bitcast"):
         cast = hlo.convert if op == "convert" else hlo.bitcast_convert
         return cast(array_type(shape, node.dtype), *operands)
     if op in _COMPARISONS:
-        return _compare(op, *operands)
+        return compare(op, *operands)
+    if op.removesuffix("_to") in _COMPARISONS:
+        return compare(op[:2], *operands, total=node.operands[0].node.dtype.kind == "f")
     if op.startswith("reduce_precision"):
         return hlo.reduce_precision(*operands, *map(int, op.split()[1:]))
     if node.is_fold:
-        return functools.reduce(_operation(op.split()[1]), operands)
-    return _operation(op)(*operands)
+        return functools.reduce(operation(op.split()[1]), operands)
+    return operation(op)(*operands)
 
 
 @functools.cache
-def _operation(op: str) -> Callable[..., Value]:
+def operation(op: str) -> Callable[..., Value]:
     name = _NAMES.get(op, op)
     return getattr(hlo, name, None) or getattr(chlo, name)
 
 
-def _compare(op: str, a: Value, b: Value) -> Value:
-    return hlo.compare(a, b, hlo.ComparisonDirectionAttr.get(op.upper()))
+def compare(op: str, a: Value, b: Value, total: bool = False) -> Value:
+    """In the `total` order of floats, NaN is the greatest."""
+    kind = hlo.ComparisonTypeAttr.get("TOTALORDER") if total else None
+    return hlo.compare(a, b, hlo.ComparisonDirectionAttr.get(op.upper()), compare_type=kind)

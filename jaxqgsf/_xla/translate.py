@@ -9,6 +9,8 @@ import numpy as np
 from jax.dtypes import float0
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
+from jaxqgsf._xla.decompose import decomposed, is_indexing
+from jaxqgsf._xla.indexing import SCATTERS, is_of_rows
 from jaxqgsf._xla.loop_order import FEW_STATES, WIDTH
 from jaxqgsf._xla.nodes import (
     BOOL,
@@ -22,14 +24,15 @@ from jaxqgsf._xla.nodes import (
     fixed,
     whole,
 )
-from jaxqgsf._xla.operations import RULES
+from jaxqgsf._xla.operations import RULES, cpu_branch
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
+from jaxqgsf._xla.rows import gather, scatter
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, is_stack, lanes_of, long_axes, over, pieces
 
 _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
 _LOOPS = frozenset({"cond", "scan", "while"})
-_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+_TYPES = frozenset(map(np.dtype, ("bool", "u1", "u2", "u4", "u8", "i4", "i8", "f4", "f8")))
 
 # With larger arrays than this a run fills the vectors by itself. Axes of states do not help.
 _MOST_PER_LANE = 128
@@ -38,15 +41,23 @@ _MOST_PER_LANE = 128
 def without_rule(jaxpr: Jaxpr, within: str = "") -> Iterator[str]:
     """The operations that a kernel cannot hold, each with the jitted function that it is part of.
 
-    Products, gathers, scatters, sorts and LAPACK need XLA's runtime, so they can have no rule.
+    Products, sorts and LAPACK need XLA's runtime, so they can have no rule.
     """
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
-        if name not in RULES and name not in _CALLS | _LOOPS:
+        known = name in RULES or name in _CALLS | _LOOPS or is_indexing(eqn)
+        if not known and not ((parts := decomposed(eqn)) and not any(without_rule(parts.jaxpr))):
             yield f"{name} (in {within})" if within not in ("", name) else name
         called = eqn.params["name"].lstrip("_") if name == "jit" else ""
-        for inner in jaxprs_in_params(eqn.params):
+        for inner in jaxprs_in_params(eqn.params if name != "cond" else _for_cpu(eqn.params)):
             yield from without_rule(inner, within or called)
+
+
+def _for_cpu(params: dict[str, Any]) -> dict[str, Any]:
+    """A `cond`'s parameters. Of those that `lax.platform_dependent` makes, one branch is left."""
+    if not (platforms := params.get("branches_platforms")):
+        return params
+    return {"branches": (params["branches"][cpu_branch(platforms)],)}
 
 
 def translate(jaxpr: Jaxpr) -> Tensors:
@@ -92,8 +103,17 @@ class _Translation(Tensors):
                 results = self.evaluate(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], inputs)
             elif name in _LOOPS:
                 results = getattr(self, f"_{name}")(avals, inputs, **eqn.params)
-            else:
+            elif name in RULES:
                 results = RULES[name](self, avals[0], *inputs, **eqn.params)
+            elif is_indexing(eqn) and is_of_rows(eqn):
+                op = SCATTERS.get(name)
+                results = (
+                    gather(self, avals[0], *inputs)
+                    if name == "gather"
+                    else scatter(op, self, *inputs)
+                )
+            else:
+                results = self.evaluate(decomposed(eqn), inputs)
             results = [results] if isinstance(results, Tensor) else results
             scope.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -106,7 +126,10 @@ class _Translation(Tensors):
             return self.filled(0, value.shape, value.dtype)
         return over(self.constant(value.squeeze(), value.dtype).node, value.shape)
 
-    def _cond(self, avals: Any, inputs: Sequence[Tensor], *, branches: Any, **_: Any) -> Any:
+    def _cond(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> Any:
+        branches = _for_cpu(params)["branches"]
+        if len(branches) == 1:
+            return self.evaluate(branches[0], inputs[1:])
         which, blocks = self._scalar(inputs[0]), []
         for branch in branches:
             with self.nested() as block:

@@ -1,4 +1,4 @@
-"""The correction of a `Bank`: each reading splits its own group's mixture, and the tree reduces it.
+"""The correction of a `Bank`: each reading splits its own group's mixture, which is then reduced.
 
 With x = mean + root @ e, an output is z = constant + a'e + v. Take d orthonormal `axes` of e: the
 first along a, and the others spanning what the group's mixture knows most about. The other
@@ -10,7 +10,6 @@ states. Its mean mu and covariance F F' then go into the belief,
 which leaves the mixture standardised again, and carries the other groups' along.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -19,13 +18,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxqgsf._filters.gsf.correction import Output, split_exactly
+from jaxqgsf._filters.gsf.plan import Plan
+from jaxqgsf._filters.gsf.sensors import surprises
 from jaxqgsf._filters.method import Corrected, Step
 from jaxqgsf._gaussian import householder, linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.tree import KEEP_LEAVES, Table, merge_by_tree, tabulate
-from jaxqgsf._indicator.indicator import Indicator
+from jaxqgsf._gaussian.lattice import KEEP_CHOICES, kept, reduce_on_lattice
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
@@ -44,12 +44,12 @@ class _Reading(NamedTuple):
 
 
 class _Split(NamedTuple):
-    """The children, standardised by their `mean` and `root` along `axes`.
+    """The corrected mixture, standardised by its `mean` and `root` along `axes`.
 
     With a dense R, those two end with the noise, in its own deviations.
     """
 
-    children: Table
+    shape: Components
     axes: Float[Array, "n d"]
     mean: Float[Array, " d"]
     root: Float[Array, "d d"]
@@ -62,7 +62,7 @@ class _Split(NamedTuple):
 _Carry = tuple[Bank, Float[Array, "p p"] | None]
 
 
-def correct_bank(bank: Bank, step: Step, indicator: Indicator) -> Corrected:
+def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
     """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
     (p, n), R = step.C.shape, step.R
     if step.independent:
@@ -71,22 +71,45 @@ def correct_bank(bank: Bank, step: Step, indicator: Indicator) -> Corrected:
         mean, root = jnp.pad(bank.mean, (0, p)), jnp.pad(bank.root, ((0, p), (0, 0)))
         carry, noises = (bank._replace(mean=mean, root=root), R), linalg.identity(R)
         rows = jnp.concatenate([step.C, noises], axis=1)
-    absorb = functools.partial(_absorb, indicator)
-    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_LEAVES)
-    (bank, _), found = loops.scan(absorb, carry, _Reading(rows, noises, step.bounds, bank.groups))
+    readings = _Reading(rows, noises, step.bounds, bank.groups)
+
+    def absorb(state: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], tuple]:
+        carry, waiting = state
+        k = _most_surprising(carry, readings, waiting) if p > 1 else 0
+        reading = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, 0, False), readings)
+        carry, (log_likelihood, impossible) = _absorb(plan, carry, reading)
+        this = jnp.arange(p) == k
+        return (carry, waiting & ~this), (log_likelihood, this & impossible)
+
+    # A gradient works each split out again: storing its parts is slower, and far larger.
+    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_CHOICES)
+    start = loops.varying_like((carry, jnp.ones(p, bool)), readings)
+    ((bank, _), _), (log_likelihoods, impossible) = loops.scan(absorb, start, length=p)
     bank = bank._replace(mean=bank.mean[:n], root=bank.root[:n])
-    return Corrected(bank, found[0].sum(), {"impossible": found[1]})
+    return Corrected(bank, log_likelihoods.sum(), {"impossible": impossible.any(0)})
 
 
-def _absorb(indicator: Indicator, carry: _Carry, reading: _Reading) -> tuple[_Carry, tuple]:
+def _most_surprising(carry: _Carry, readings: _Reading, waiting: Bool[Array, " p"]) -> Array:
+    (bank, left), rows = lax.stop_gradient((carry, readings.row))
+    n = bank.root.shape[1]
+    means, roots = (linalg.apply(rows[:, :n], x[:n]) for x in (bank.mean, bank.root))
+    noises = readings.noise
+    if left is not None:
+        means, roots, noises = means + bank.mean[n:], roots + bank.root[n:], linalg.diagonal(left)
+    surprise = surprises(readings.cell, means, (roots * roots).sum(1) + noises)
+    # Whatever is NaN or infinite must still have its turn.
+    least = jnp.finfo(surprise.dtype).min
+    return kept(jnp.where(waiting, jnp.where(surprise > least, surprise, least), -jnp.inf).argmax())
+
+
+def _absorb(plan: Plan, carry: _Carry, reading: _Reading) -> tuple[_Carry, tuple]:
     (bank, left), seen = carry, reading.cell.seen
     shared = None if left is None else (left * reading.noise[None]).sum(1)
     noise = reading.noise if shared is None else (shared * reading.noise).sum()
     loadings, parents = own = jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, reading.group, 0, False), (bank.loadings, bank.shapes)
     )
-    split = kernel(lambda: _split(bank, loadings, parents, reading, noise, indicator))
-    shape = merge_by_tree(split.children, bank.shapes.weights.shape[1])
+    split = kernel(lambda: _split(bank, loadings, parents, reading, noise, plan))
     d, turned = split.axes.shape[1], linalg.apply(bank.root, split.axes)
 
     def updated() -> _Carry:
@@ -106,7 +129,7 @@ def _absorb(indicator: Indicator, carry: _Carry, reading: _Reading) -> tuple[_Ca
 
         mean = bank.mean + jnp.where(seen, shift, 0)
         root = jnp.where(seen, _replaced(bank.root, turned, along, split.axes), bank.root)
-        each = jax.tree.map(put, (bank.loadings, bank.shapes), (split.axes, shape), own)
+        each = jax.tree.map(put, (bank.loadings, bank.shapes), (split.axes, split.shape), own)
         return Bank(mean, root, each[0], each[1], bank.groups), rest
 
     return kernel(updated), (jnp.where(seen, split.log_likelihood, 0), seen & split.impossible)
@@ -132,7 +155,7 @@ def _split(
     shape: Components,
     reading: _Reading,
     noise: Float[Array, ""],
-    indicator: Indicator,
+    plan: Plan,
 ) -> _Split:
     terms, predicted = reading.row[:, None] * bank.root, (reading.row * bank.mean).sum()
     direction, eps, d = terms.sum(0), epsilon(noise), len(shape.means)
@@ -141,23 +164,24 @@ def _split(
     noise += lax.stop_gradient(at_least(rounding - (direction * direction).sum() - noise, 0))
 
     axes, seen = _axes(direction, noise, loadings, shape)
-    parents = shape.mapped(seen, jnp.zeros_like(seen[0]), remainder(seen))
     row, cell = (axes * direction[:, None]).sum(0), reading.cell.shifted(-predicted)
     if reading.noise.ndim:
-        grown = jnp.eye(d + 1, d, dtype=row.dtype)
-        parents = parents.mapped(grown, 0 * grown[:, 0], remainder(grown))
+        seen = jnp.pad(seen, ((0, 1), (0, 0)))
         sd = jnp.where(noise > 0, noise * rsqrt(jnp.where(noise > 0, noise, 1)), 0)
         row, noise = jnp.concatenate([row, sd[None]]), 0 * noise
-    children, *found = split_exactly(parents, Output(row, noise, None, cell), indicator)
+    parents = shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
+    children, *found = split_exactly(parents, Output(row, noise, None, cell), plan.indicator, pooled=False)
 
-    mean, cov = children.merged().moments()
+    mean, cov = children.moments()
     # After an exact reading, what is left of z is rounding. Its place goes to a standard normal.
     factor = linalg.factor(
         linalg.restricted(cov, linalg.diagonal(cov) > (8 * eps) ** 2 * (1 + mean**2))
     )
-    filler = jnp.where(factor.positive[None, :d], 0, linalg.identity(cov[:d, :d]))
-    standard = children.standardised(mean, factor.whitener[:d], filler)
-    return _Split(tabulate(standard.expanded()), axes, mean, factor.root, *found)
+    eye, whitener = linalg.identity(cov[:d, :d]), factor.whitener[:d, :d]
+    filler = jnp.where(factor.positive[None, :d], 0, eye)
+    shape = reduce_on_lattice(children.leading(d), plan.passes, eye[0])
+    shape = shape._replace(means=shape.means - mean[:d, None]).mapped(whitener, 0 * eye[0], filler)
+    return _Split(shape, axes, mean, factor.root, *found)
 
 
 def _axes(
@@ -172,8 +196,8 @@ def _axes(
         turn = householder.reflector(lax.stop_gradient(unit), 0, 0.5)
         axes = householder.reflected(turn, linalg.identity(loadings))
         return axes, linalg.apply(axes.T, loadings)
-    kept = _without_least_resolved(lax.stop_gradient(shape))
-    axes = householder.basis(jnp.concatenate([unit[:, None], linalg.apply(loadings, kept)], axis=1))
+    resolved = _without_least_resolved(lax.stop_gradient(shape))
+    axes = householder.basis(jnp.concatenate([unit[:, None], linalg.apply(loadings, resolved)], axis=1))
     return axes, (axes[:, :, None] * loadings[:, None]).sum(0)
 
 

@@ -19,7 +19,6 @@ s**2 phi / (s**2 + phi), while x given z stays as it was. It is computed in that
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +27,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from jaxqgsf._arrays import cast
 from jaxqgsf._filters.method import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import (
@@ -40,8 +40,8 @@ from jaxqgsf._gaussian.arithmetic import (
     rsqrt,
     tiny,
 )
+from jaxqgsf._gaussian.children import Children, along_the_line
 from jaxqgsf._gaussian.components import Components, reweigh
-from jaxqgsf._gaussian.truncated import Truncated
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._model.cells import Bounds
 
@@ -56,54 +56,6 @@ class Output(NamedTuple):
     noise: Float[Array, ""]
     coupling: Float[Array, " d"] | None
     cell: Bounds
-
-
-class Children(NamedTuple):
-    """Child j of parent i has weight `weights[i] * shares[i, j]`, and
-
-    mean        centres[:, i] + directions[:, i] * offsets[i, j]
-    covariance  residuals[:, :, i] + outer(directions[:, i]) * variances[i, j]
-    """
-
-    weights: Float[Array, " M"]
-    centres: Float[Array, "d M"]
-    directions: Float[Array, "d M"]
-    residuals: Float[Array, "d d M"]
-    shares: Float[Array, "M K"]
-    offsets: Float[Array, "M K"]
-    variances: Float[Array, "M K"]
-
-    def expanded(self) -> Components:
-        """As components, child j of parent i at index `i * K + j`."""
-        along = self.directions[..., None]
-        means = self.centres[..., None] + along * self.offsets[None]
-        covs = self.residuals[..., None] + linalg.outer(along, along) * self.variances[None, None]
-        parts = self.weights[:, None] * self.shares, means, covs
-        return Components(*(x.reshape(*x.shape[:-2], -1) for x in parts))
-
-    def merged(self) -> Components:
-        """Each parent's children as one Gaussian."""
-        total, offset, spread = _matched(self.shares, self.offsets, self.variances)
-        covs = self.residuals + linalg.outer(self.directions, self.directions) * spread[None, None]
-        return Components(self.weights * total, self.centres + self.directions * offset[None], covs)
-
-    def standardised(
-        self, mean: Float[Array, " d"], whitener: Float[Array, "e d"], noise: Float[Array, "e e"]
-    ) -> "Children":
-        """For `whitener @ (x - mean) + N(0, noise)`."""
-        return self._replace(
-            centres=linalg.apply(whitener, self.centres - mean[:, None]),
-            directions=linalg.apply(whitener, self.directions),
-            residuals=linalg.congruence(whitener, self.residuals) + noise[..., None],
-        )
-
-
-def _matched(shares: Array, offsets: Array, variances: Array) -> tuple[Array, Array, Array]:
-    """The mass, mean and variance of each parent's children, along their line."""
-    total = shares.sum(1)
-    offset = divide((shares * offsets).sum(1), total)
-    spread = divide((shares * (offsets * offsets + variances)).sum(1), total) - offset * offset
-    return total, offset, spread
 
 
 def with_noises(belief: Components, step: Step) -> tuple[Components, Output]:
@@ -142,20 +94,6 @@ class _Prediction(NamedTuple):
     residuals: Float[Array, "d d M"]
 
 
-class Line(NamedTuple):
-    """What is sliced. `exact` is each parent's z within the cell, and `prior` before it is read.
-
-    Both are in deviations of `z`, and x is at `centres` where those are zero.
-    """
-
-    centres: Float[Array, "d M"]
-    z: _Prediction
-    exact: Truncated
-    cell: Bounds
-    indicator: Indicator
-    prior: tuple[Any, Any] = 0, 1
-
-
 def predict_output(parents: Components, output: Output) -> _Prediction:
     row, covs = output.row[:, None], linalg.upper_half(parents.covs)
     coupling = jnp.zeros_like(row) if output.coupling is None else output.coupling[:, None]
@@ -183,6 +121,7 @@ def predict_output(parents: Components, output: Output) -> _Prediction:
 
 def split_as_published(parents: Components, output: Output, indicator: Indicator) -> Split:
     """The paper's correction: the indicator scaled to the cell, and a Kalman update a component."""
+    indicator = cast(indicator, parents.means.dtype)
     z, cell = predict_output(parents, output), output.cell
     closed = ~(cell.open_below | cell.open_above)
     width = (jnp.where(closed, cell.width, 0) * z.inverse_sd)[:, None]
@@ -212,22 +151,29 @@ def split_exactly(
     parents: Components,
     output: Output,
     indicator: Indicator,
-    refine: Callable[[Line, Float[Array, " M"]], Line] = lambda line, weights: line,
+    *,
+    pooled: bool,
 ) -> Split:
     """The correction with two departures from the paper.
 
     The indicator is laid over the window of the cell where z can be, not over all of it, which
     copes with open ends and with predictions narrower than its components. And each parent's
     children are shifted and scaled to have, together, its exact truncated mass, mean and variance.
+
+    Each parent has a window of its own. With `pooled` they all share the mixture's, so that children
+    with the same index agree on z.
     """
+    indicator = cast(indicator, parents.means.dtype)
     z, cell = predict_output(parents, output), output.cell
     exact = cell.truncate(z.mean, z.inverse_sd)
     mass = exact.mass * jnp.where(cell.width > 0, 1, z.inverse_sd)
     weights, log_likelihood, impossible = reweigh(parents.weights * mass, exact.exponent)
 
-    line = Line(parents.means, z, exact, cell, indicator)
-    centres, z, exact, cell, indicator, prior = refine(line, weights)
-    start, width = _window(z, weights, cell, indicator.components)
+    mean, variance = z.mean, z.sd**2
+    if pooled:
+        mean = (weights * z.mean).sum()
+        variance = (weights * ((z.mean - mean) ** 2 + variance)).sum()
+    start, width = _window(mean, variance, cell, indicator.components)
 
     # From here the window is [0, 1]. A parent far outside it has no weight, and the bounds only
     # keep its numbers finite.
@@ -242,12 +188,12 @@ def split_exactly(
         (scale * scale)[:, None],
     )
 
-    total, offset, spread = _matched(shares, offsets, variances)
+    total, offset, spread = along_the_line(shares, offsets, variances)
     stretch = jnp.sqrt(at_least(exact.variance, tiny(mass))) * rsqrt(at_least(spread, 1e-12))
     children = Children(
         # No weight is quite zero, so that every group of children has a mean.
         divide(weights + tiny(weights), total),
-        centres + z.directions * (exact.mean - stretch * offset)[None],
+        parents.means + z.directions * (exact.mean - stretch * offset)[None],
         z.directions * stretch[None],
         z.residuals,
         shares,
@@ -266,9 +212,9 @@ def split_exactly(
         (stretch * stretch)[:, None] * variances,
     )
     ones = jnp.ones_like(centre)
-    moments = (jnp.where(junk > 0, x, 0) for x in (prior[0] - centre, prior[1] * ones))
+    moments = (jnp.where(junk > 0, x, 0) for x in (-centre, ones))
     parent = junk * parents.weights, *moments
-    centres += z.directions * centre[None]
+    centres = parents.means + z.directions * centre[None]
     children = Children(ones, centres, z.directions, z.residuals, *_with_junk(inside, parent))
     return Split(children, log_likelihood, impossible & (junk == 0))
 
@@ -282,19 +228,14 @@ def _with_junk(inside: tuple[Array, ...], parent: tuple[Array, ...]) -> tuple[Ar
         jnp.concatenate([x, y[:, None]], 1) for x, y in zip(inside, parent, strict=True)
     )
     every, at = (shares + tiny(shares), *rest), max(inside[0].shape[1] // 2 - 1, 0)
-    pair = _matched(*(x[:, at : at + 2] for x in every))
+    pair = along_the_line(*(x[:, at : at + 2] for x in every))
     return tuple(
         jnp.concatenate([x[:, :at], one[:, None], x[:, at + 2 :]], 1)
         for x, one in zip(every, pair, strict=True)
     )
 
 
-def moments_of(z: _Prediction, weights: Float[Array, " M"]) -> tuple[Array, Array]:
-    mean = (weights * z.mean).sum()
-    return mean, (weights * ((z.mean - mean) ** 2 + z.sd**2)).sum()
-
-
-def _window(z: _Prediction, weights: Array, cell: Bounds, components: int) -> tuple[Array, Array]:
+def _window(mean: Array, variance: Array, cell: Bounds, components: int) -> tuple[Array, Array]:
     """Start and width of the part of the cell in which z's density is not negligible.
 
     That is judged by the prediction's fall from its highest point in the cell. A few posterior
@@ -303,7 +244,6 @@ def _window(z: _Prediction, weights: Array, cell: Bounds, components: int) -> tu
     """
     # In deviations. More components can afford to reach further.
     reach = min(3.5 + components / 8, 5)
-    mean, variance = moments_of(z, weights)
     squared = reach**2 * variance
     mean = mean if cell.decay is None else mean - cell.decay * variance
     highest = clip(mean, cell.lower, cell.upper)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxqgsf._filters.gsf.correction import Children
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import divide, tiny
+from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.merge import log_determinant, merge_pairs
 

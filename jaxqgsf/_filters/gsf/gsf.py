@@ -1,7 +1,5 @@
 """The Gaussian sum filter: split on each output in turn, then reduce."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -14,38 +12,26 @@ from jaxqgsf._arrays import (
     MOST_COMPONENTS,
     MOST_GREEDY_COMPONENTS,
     MOST_WORKING_NUMBERS,
-    cast,
     check_count,
     check_size,
 )
 from jaxqgsf._filters.gsf.banked import correct_bank
-from jaxqgsf._filters.gsf.correction import (
-    Children,
-    Output,
-    split_as_published,
-    split_exactly,
-    with_noises,
-)
-from jaxqgsf._filters.gsf.grouping import group_by_index, group_by_kl
-from jaxqgsf._filters.gsf.nonlinear import correct_curved, first_mixture
-from jaxqgsf._filters.gsf.plan import Plan, for_curves, make_plan, refines, shaped_directions
+from jaxqgsf._filters.gsf.correction import split_as_published, split_exactly, with_noises
+from jaxqgsf._filters.gsf.plan import Plan, for_curves, make_plan, shaped_directions
 from jaxqgsf._filters.gsf.reduction import Reduction
-from jaxqgsf._filters.gsf.refinement import Noises, noises_of, refined
 from jaxqgsf._filters.gsf.sensors import group_sensors
+from jaxqgsf._filters.gsf.single import correct_mixture, first_mixture, unless_unread
 from jaxqgsf._filters.method import Corrected, Method, Step
 from jaxqgsf._filters.status import Faults
-from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.merge import merge_greedily
-from jaxqgsf._gaussian.mixture import normalised, returned, to_mixture
+from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.regression import count_pieces
 from jaxqgsf._indicator.indicator import Indicator, is_sound, published
 from jaxqgsf._model.model import Model
-from jaxqgsf._xla import loops
 
-_GROUPINGS = {"group": group_by_index, "kl": group_by_kl}
-_NAMES = ("auto", "tree", *_GROUPINGS, "greedy")
+_NAMES = ("auto", "tree", "group", "kl", "greedy")
 
 
 @jax.tree_util.register_static
@@ -163,42 +149,41 @@ class GSF(Method):
             return for_curves(self.reduction, self.indicator, self.capacity, n, bool(curves[1]))
         return make_plan(self.reduction, self.indicator, self.capacity, n, p)
 
-    def _takes_tree(self, model: Model) -> bool:
+    def _plan_for(self, model: Model) -> Plan:
         p, n = model.C.shape[-2:]
-        return self._plan(n, p, model._curves).reduction == "tree"
+        return self._plan(n, p, model._curves)
 
     def _remedy(self, model: Model) -> str:
         """What to change for a smaller error."""
-        capacity = self._plan(model.C.shape[-1], model.C.shape[-2], model._curves).capacity
-        larger = f"raise capacity to {max(4 * capacity, 64)}"
-        return larger if self._takes_tree(model) else f'{larger}, with reduction="tree"'
+        plan = self._plan_for(model)
+        larger = f"raise capacity to {max(4 * plan.capacity, 64)}"
+        return larger if plan.passes or self.reduction == "auto" else f'{larger}, with reduction="auto"'
 
     def _weighs_junk(self) -> bool:
         return self.exact_moments
 
     def _uses_independence(self, model: Model) -> bool:
         # A bank's general path costs next to nothing more.
-        return model._curves is not None or not self._takes_tree(model)
+        return not self._plan_for(model).banked
 
     def _start(self, prior: Components, model: Model) -> Belief:
-        p, n = model.C.shape[-2:]
-        curved = model._curves is not None
-        reduction, indicator, _, count = self._plan(n, p, model._curves)
-        d = shaped_directions(count, n, p) if reduction == "tree" and not curved else n
-        size, name = count * indicator.components * (d + 1) ** 2, "capacity * K"
-        size *= count_pieces(n, count) if curved else 1
-        if reduction == "greedy":
-            size, name = size * indicator.components ** (p - 1), "capacity * K^p"
+        (p, n), plan = model.C.shape[-2:], self._plan_for(model)
+        count, indices = plan.used, plan.indicator.components
+        d = shaped_directions(count, n, p) if plan.banked else n
+        size, name = count * indices * (d + 1) ** 2, "capacity * K"
+        size *= count_pieces(n, count) if model._curves else 1
+        if plan.reduction == "greedy":
+            size, name = size * indices ** (p - 1), "capacity * K^p"
         check_size(
             max(size, count * n * n),
             MOST_WORKING_NUMBERS,
             f"{name} components",
             "lower capacity, or K",
         )
-        if curved:
+        if plan.banked:
+            return Bank.of(normalised(prior), *group_sensors(model), d, count)
+        if plan.passes or model._curves:
             return first_mixture(normalised(prior), model, count)
-        if reduction == "tree":
-            return Bank.of(normalised(prior), group_sensors(model), d, count)
         return merge_greedily(prior.unshared(), count)
 
     def _unreduced_indicator(self, n: int) -> Indicator:
@@ -220,7 +205,7 @@ class GSF(Method):
         return "recentre" if self.exact_moments else "fail"
 
     def _has_jumps(self, model: Model) -> bool:
-        return self._takes_tree(model)
+        return bool(self._plan_for(model).passes)
 
     def _stores_little(self) -> bool:
         return self.reduction != "greedy"
@@ -229,85 +214,35 @@ class GSF(Method):
         return self.reduction != "greedy"
 
     def _correct(self, belief: Belief, step: Step) -> Corrected:
-        reduction, indicator, _, count = self._plan_at(step)
+        plan = self._plan_at(step)
         if isinstance(belief, Bank):
-            return correct_bank(belief, step, cast(indicator, belief.mean.dtype))
-        if step.system.is_curved:
-            return correct_curved(belief, step, cast(indicator, belief.means.dtype), reduction)
-        if reduction == "greedy":
-            corrected = self._expand(belief, step)
-            kept, dropped = _pruned(
-                corrected.belief.components(), self.prune and max(self.prune, count)
-            )
-            return corrected._replace(belief=merge_greedily(kept, count), dropped=dropped)
-
-        def reduce(children: Children) -> Components:
-            if isinstance(reduction, Reduction):
-                expanded, hook = children.expanded(), f"{type(reduction).__name__}.reduce"
-                return returned(
-                    reduction.reduce(to_mixture(expanded), count), hook, expanded, count
-                )
-            if count % indicator.components == 0:
-                return _GROUPINGS[reduction](children)
-            indices = jnp.arange(count * indicator.components) % indicator.components
-            members = indices[None] == jnp.arange(indicator.components)[:, None]
-            return merge_greedily(children.expanded().merged(members), count)
-
-        joint, outputs = with_noises(belief, step)
-        fine = refines(self.reduction, self.capacity, len(step.A))
-        each = outputs, noises_of(step) if fine else None
-
-        def absorb(parents: Components, given: Any) -> tuple[Components, Any]:
-            return self._absorb(indicator, reduce, parents, *given)
-
-        # A gradient works each split out again: storing its parts is slower, and far larger.
-        joint, found = loops.scan(jax.checkpoint(absorb, prevent_cse=False), joint, each)
-        return self._collect(joint, found, step)
+            return correct_bank(belief, step, plan)
+        if plan.reduction != "greedy":
+            return correct_mixture(belief, step, plan)
+        corrected, count = self._expand(belief, step), plan.used
+        kept, dropped = _pruned(corrected.belief.components(), self.prune and max(self.prune, count))
+        return corrected._replace(belief=merge_greedily(kept, count), dropped=dropped)
 
     def _expand(self, belief: Components, step: Step) -> Corrected:
         """The correction with no reduction: K**p children for each component."""
-        indicator = self._unreduced_indicator(len(belief.means))
-        joint, outputs = with_noises(belief, step)
+        (p, n), bounds = step.C.shape, step.bounds
+        indicator, (joint, outputs) = self._unreduced_indicator(n), with_noises(belief, step)
         found = []
-        for k in range(len(step.system.C)):
+        for k in range(p):
             output = jax.tree.map(lambda x, k=k: x[k], outputs)
-            joint, one = self._absorb(indicator, Children.expanded, joint, output)
+            if self.exact_moments:
+                split = split_exactly(joint, output, indicator, pooled=True)
+            else:
+                split = split_as_published(joint, output, indicator)
+            unchanged = _spaced(joint, indicator.components)
+            joint, one = unless_unread(split.children.expanded(), unchanged, split, output)
             found.append(one)
-        return self._collect(joint, jax.tree.map(lambda *x: jnp.stack(x), *found), step)
-
-    def _absorb(
-        self,
-        indicator: Indicator,
-        reduce: Callable[[Children], Components],
-        parents: Components,
-        output: Output,
-        noises: Noises | None = None,
-    ) -> tuple[Components, tuple[Array, Array]]:
-        split = split_exactly if self.exact_moments else split_as_published
-        if noises is not None:
-            split = functools.partial(split_exactly, refine=functools.partial(refined, noises))
-        indicator = cast(indicator, parents.means.dtype)
-        children, log_likelihood, impossible = split(parents, output, indicator)
-        corrected, seen = reduce(children), output.cell.seen
-        unchanged = _spaced(parents, corrected.weights.size // len(parents.weights))
-        used = seen
-        if (junk := output.cell.junk) is not None:
-            # Merging the junk children would lose their parents' shape.
-            used &= junk.share_of(log_likelihood) < 1 - epsilon(log_likelihood) ** 0.75
-
-        def choose(new: Array, old: Array) -> Array:
-            return jnp.where(used, new, old.reshape(new.shape)).reshape(old.shape)
-
-        corrected = jax.tree.map(choose, corrected, unchanged)
-        return corrected, (jnp.where(seen, log_likelihood, 0), seen & impossible)
-
-    def _collect(self, joint: Components, found: tuple[Array, Array], step: Step) -> Corrected:
-        n, bounds = len(step.system.A), step.bounds
-        faults = {"impossible": found[1]}
+        log_likelihoods, impossible = map(jnp.stack, zip(*found, strict=True))
+        faults = {"impossible": impossible}
         if not self.exact_moments:
             faults["open cell"] = bounds.seen & (bounds.open_below | bounds.open_above)
         belief = Components(joint.weights, joint.means[:n], joint.covs[:n, :n])
-        return Corrected(belief, found[0].sum(), faults)
+        return Corrected(belief, log_likelihoods.sum(), faults)
 
 
 def _spaced(parents: Components, children: int) -> Components:

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import tiny
+from jaxqgsf._gaussian.arithmetic import at_least, rsqrt, tiny
+from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.model import Model
 from jaxqgsf._xla import loops
 
@@ -21,11 +22,12 @@ _ROUNDS = 3
 _DOUBLINGS, _LONGEST_LAG = 4, 6
 
 
-def group_sensors(model: Model) -> Int[Array, " p"]:
-    """A group's number for each sensor, from 0, with at most n groups."""
+def group_sensors(model: Model) -> tuple[Int[Array, " p"], int]:
+    """A group's number for each sensor, from 0, and the most groups that there can be."""
     p, n = model.C.shape[-2:]
-    if min(p, n) == 1:
-        return jnp.zeros(p, jnp.int32)
+    if p == 1 or n <= 2:
+        # One lattice resolves two states well, however they are linked.
+        return jnp.zeros(p, jnp.int32), 1
     squares = _squared_correlations(lax.stop_gradient(model))
 
     def spread(linked: Array, _: None) -> tuple[Array, None]:
@@ -40,7 +42,19 @@ def group_sensors(model: Model) -> Int[Array, " p"]:
     linked = loops.scan(join, alone, length=_ROUNDS)[0]
     first, sensors = linked.argmax(1), jnp.arange(p)
     earlier = (first == sensors)[None] & (sensors[None] < first[:, None])
-    return jnp.minimum(earlier.sum(1), min(p, n) - 1).astype(jnp.int32)
+    return jnp.minimum(earlier.sum(1), min(p, n) - 1).astype(jnp.int32), min(p, n)
+
+
+def surprises(
+    cells: Bounds, means: Float[Array, " p"], variances: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    """How many deviations each predicted output lies outside its cell; within it, below zero.
+
+    The most surprising reading goes first. The mixture then has its components where the posterior
+    will be, and the others cut little of it.
+    """
+    beyond = jnp.maximum(cells.lower - means, means - cells.upper)
+    return lax.stop_gradient(beyond * rsqrt(at_least(variances, tiny(means) ** 2)))
 
 
 def _squared_correlations(model: Model) -> Float[Array, "p p"]:

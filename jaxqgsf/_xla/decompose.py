@@ -1,0 +1,48 @@
+"""Operations that have no rule of their own, written in terms of those that have one."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.interpreters import mlir
+
+from jaxqgsf._xla.indexing import AS_ROWS
+
+# The library's own loops hold these where they are large, or sort or draw. XLA's runtime does them
+# better than a kernel would.
+BY_DESIGN = ("cum", "dot_general", "random_", "sort", "top_k")
+
+
+def decomposed(eqn: Any) -> Any:
+    """A closed jaxpr that computes what `eqn` does, or None if none is known."""
+    if (function := _function(eqn)) is None:
+        return None
+    operands = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars)
+    with jax.numpy_rank_promotion("allow"):
+        return jax.make_jaxpr(functools.partial(function, **eqn.params))(*operands)
+
+
+def is_indexing(eqn: Any) -> bool:
+    """Whether it is a gather or a scatter that a kernel can hold."""
+    # `x.at[i].apply(f)` is a plain scatter that carries a function of its own.
+    applies = eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None
+    return eqn.primitive.name in AS_ROWS and not applies
+
+
+def _function(eqn: Any) -> Callable[..., Any] | None:
+    primitive = eqn.primitive
+    if is_indexing(eqn):
+        return AS_ROWS[primitive.name]
+    if primitive.name.startswith(BY_DESIGN):
+        return None
+    if primitive.name.startswith("call_hi_primitive"):
+        return primitive.to_lojax
+    # JAX lowers some operations by tracing a function, which only its lowering rule holds.
+    if primitive in getattr(mlir, "_platform_specific_lowerings", {}).get("cpu", ()):
+        return None
+    rule: Any = getattr(getattr(mlir, "_lowerings", {}).get(primitive), "rule", None)
+    if getattr(rule, "__qualname__", "").startswith("lower_fun."):
+        return inspect.getclosurevars(rule).nonlocals.get("fun")
+    return None
