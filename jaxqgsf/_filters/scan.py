@@ -222,7 +222,11 @@ def final_state(carry: Carry) -> FilterState:
 
 def taped(problem: Problem, carry: Carry) -> int:
     """About how many numbers a gradient stores for each step."""
-    return sum(x.size for x in jax.tree.leaves(carry.belief)) * (problem.model.C.shape[-2] + 3)
+    belief, p = carry.belief, problem.model.C.shape[-2]
+    whole = sum(x.size for x in jax.tree.leaves(belief))
+    # A reading stores its own group's mixture alone, before the merge and after it.
+    own = belief.root.size + whole // len(belief.loadings) if isinstance(belief, Bank) else whole
+    return 3 * whole + 2 * p * own
 
 
 def check_results(size: int) -> None:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._gaussian import linalg
@@ -27,10 +26,14 @@ _MOST_MEMBERSHIPS = 2**22
 
 
 def merge_bins(children: Children, bins: Int[Array, "K M"], count: int) -> Components:
-    """One Gaussian for each bin, with its children's weight, mean and covariance.
+    """One Gaussian for each bin, with its children's weight, mean and covariance."""
+    return matched(sum_by_bin(children, bins, count), len(children.centres))
 
-    The children must be centred on about zero, or their second moments would cancel. An empty bin
-    has no weight, and zeros for its moments.
+
+def sum_by_bin(children: Children, bins: Int[Array, "K M"], count: int) -> Float[Array, "row count"]:
+    """Each bin's mass, first moments, and the upper half of its second moments.
+
+    The children must be centred on about zero, or their second moments would cancel.
     """
     weights, centres, directions, residuals, shares, offsets, variances = children
     # A child's moments are linear in these three, with coefficients that belong to its parent.
@@ -39,9 +42,11 @@ def merge_bins(children: Children, bins: Int[Array, "K M"], count: int) -> Compo
         (weights[:, None] * power).T[..., None] * row[None]
         for power, row in zip(powers, _coefficients(centres, directions, residuals), strict=True)
     )
-    sums = checkpoint_name(_sums(functools.reduce(jnp.add, terms), bins, count), "kept").T
+    return _sums(functools.reduce(jnp.add, terms), bins, count).T
 
-    d = len(centres)
+
+def matched(sums: Float[Array, "row count"], d: int) -> Components:
+    """The Gaussians with these moments. An empty bin has no weight, and zeros for the rest."""
     mass = jnp.where(sums[0] > tiny(sums) ** 2, sums[0], 0)
     divisor = jnp.where(mass > 0, mass, 1)
     places = np.zeros((d + 1, d + 1), np.int32)
@@ -58,7 +63,7 @@ def merge_bins(children: Children, bins: Int[Array, "K M"], count: int) -> Compo
 def _coefficients(
     centres: Float[Array, "d M"], directions: Float[Array, "d M"], residuals: Float[Array, "d d M"]
 ) -> list[Float[Array, "M row"]]:
-    """A row has the mass, the first moments, and the upper half of the second moments."""
+    """A row is the upper half of the second moments of (1, x), padded with repeats."""
     d = len(centres)
     pairs = list(zip(*np.triu_indices(d + 1), strict=True))
     pairs += pairs[: -len(pairs) % _VECTOR]

@@ -27,10 +27,11 @@ from jaxqgsf._gaussian.arithmetic import (
     rsqrt,
     tiny,
 )
-from jaxqgsf._gaussian.bins import WITHIN, merge_bins
+from jaxqgsf._gaussian.bins import WITHIN, matched, merge_bins, sum_by_bin
 from jaxqgsf._gaussian.children import Children, along_the_line
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._xla import loops
+from jaxqgsf._xla.kernel import kernel
 
 KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names("kept")
 """For `jax.checkpoint`: worked out again, rounding might send a child to another bin."""
@@ -63,17 +64,28 @@ def reduce_on_lattice(
     Only the first n coordinates place a child. `normal` is the output's row, if there is one. Under
     differentiation, which children merge is held fixed.
     """
-    mean, among, whole, tempered = _tempered(lax.stop_gradient(children))
-    n, count = n or len(mean), math.prod(passes)
-    placed = tempered.leading(n), among[:n, :n], whole[:n, :n]
-    bins = _bins(*placed, passes, lax.stop_gradient(normal))
-    bins = kept(bins.astype(jnp.uint8 if count <= 256 else jnp.uint16)).astype(jnp.int32)
+    d, count = len(children.centres), math.prod(passes)
 
-    centred = children._replace(centres=children.centres - mean[:, None])
-    weights, means, covs = merge_bins(centred, bins, count)
-    # An empty bin stands for the whole mixture.
-    covs = jnp.where((weights > 0)[None, None], covs, whole[..., None])
-    return Components(weights, means + mean[:, None], covs)
+    def placed(children: Children, normal: Array | None) -> tuple[Array, Array, Array]:
+        mean, among, whole, tempered = _tempered(children)
+        bins = _bins(tempered.leading(n or d), among[:n, :n], whole[:n, :n], passes, normal)
+        return mean, whole, bins.astype(jnp.uint8 if count <= 256 else jnp.uint16)
+
+    def summed() -> Array:
+        centred = children._replace(centres=children.centres - mean[:, None])
+        return sum_by_bin(centred, bins.astype(jnp.int32), count)
+
+    def merged() -> Components:
+        weights, means, covs = matched(sums, d)
+        # An empty bin stands for the whole mixture.
+        covs = jnp.where((weights > 0)[None, None], covs, whole[..., None])
+        return Components(weights, means + mean[:, None], covs)
+
+    # `jax.checkpoint` cannot see into a kernel, so what it is to keep lies between them.
+    fixed = lax.stop_gradient((children, normal))
+    mean, whole, bins = map(kept, kernel(lambda: placed(*fixed)))
+    sums = kept(kernel(summed))
+    return kernel(merged)
 
 
 def kept(choice: Array) -> Array:

@@ -110,7 +110,7 @@ class System(NamedTuple):
         if self.f is None:
             return belief.mapped(self.A, self.drift, self.Q)
         pieces, count = self.pieces(belief), len(belief.components().weights)
-        found: Any = kernel(lambda: reduce_mixture(pieces.mapped(self.drift, self.Q), count))
+        found: Any = reduce_mixture(kernel(lambda: pieces.mapped(self.drift, self.Q)), count)
         return found
 
     def pieces(self, belief: Belief) -> Pieces:

@@ -14,20 +14,18 @@ from jax.extend.mlir.dialects import func
 from jax.interpreters.mlir import ir_constant
 
 from jaxqgsf._xla.graph import Graph
-from jaxqgsf._xla.nodes import BOOL, UNSIGNED, Block, Index, Node, Read, fixed
+from jaxqgsf._xla.nodes import BOOL, Block, Node, fixed
+from jaxqgsf._xla.row_loops import emit_rows
 from jaxqgsf._xla.schedule import schedule
 from jaxqgsf._xla.stage import (
     Homes,
     Stage,
     Value,
-    applied,
     array_type,
     beginning,
-    compare,
     filled,
     hlo,
     load,
-    operation,
     reshaped,
 )
 
@@ -119,63 +117,12 @@ class _Emitter:
                 return hlo.iota(array_type(node.shape, node.dtype), 0)
             case "BLANK":
                 return filled(0, node.dtype, node.shape)
-            case "SCATTER":
-                return self._scatter(node)
-            case op if op.startswith("GATHER"):
-                return self._gather(node, int(op.split()[1]))
+            case "GATHER" | "SCATTER":
+                return emit_rows(self.homes, node)
         array, patch = node.operands
         patch = load(self.homes, patch, [i.size for i in node.detail], {})
         corner = [beginning(self.homes, i, {}) for i in node.detail]
         return hlo.dynamic_update_slice(self.homes[array.node][0], patch, corner)
-
-    def _gather(self, node: Node, count: int) -> Value:
-        table, places = (x.node for x in node.operands)
-        width, length = math.prod(table.shape) // count, math.prod(places.shape)
-        numbers = hlo.GatherDimensionNumbers.get([1], [0], [], [], [0], 1)
-
-        def rows(table: Value, places: Value) -> list[Value]:
-            operands = reshaped(table, (count, width)), reshaped(places, (length, 1))
-            return [hlo.gather(*operands, numbers, [1, width])]
-
-        return reshaped(self.call(rows, [self.homes[x][0] for x in (table, places)])[0], node.shape)
-
-    def _scatter(self, node: Node) -> Value:
-        (op, batch, width, row), places = node.detail, node.operands[1]
-        start = reshaped(self.homes[node.operands[0].node][0], (math.prod(node.shape) // width, width, 1))
-        kinds = [array_type((), UNSIGNED), start.type]
-        loop = hlo.WhileOp(kinds, [filled(0, UNSIGNED), start])
-        test, body = loop.cond.blocks.append(*kinds), loop.body.blocks.append(*kinds)
-        with ir.InsertionPoint(test):
-            hlo.return_([compare("lt", test.arguments[0], filled(batch[-1], UNSIGNED))])
-        with ir.InsertionPoint(body):
-            count, table = body.arguments
-
-            def part(read: Read, k: int, shape: Sequence[int]) -> Value:
-                def begin(i: Index) -> Value:
-                    at = hlo.convert(array_type((), UNSIGNED), beginning(self.homes, i, {}))
-                    if i.axis is None or i.axis == len(batch):
-                        return at
-                    return hlo.add(at, count if i.axis == len(batch) - 1 else filled(k, UNSIGNED))
-
-                value = self.homes[read.node][0]
-                sizes = [i.size if i.axis == len(batch) else 1 for i in read.at]
-                value = hlo.dynamic_slice(value, list(map(begin, read.at)), sizes) if sizes else value
-                if len(batch) in read.axes or not shape:
-                    return reshaped(value, shape)
-                return hlo.broadcast_in_dim(array_type(shape, read.node.dtype), reshaped(value, ()), [])
-
-            def computed(formula: Any, k: int) -> Value:
-                if isinstance(formula, int):
-                    return part(node.operands[formula], k, (1, width, 1))
-                return applied(formula.node, [computed(x, k) for x in formula.operands], (1, width, 1))
-
-            for k in range(math.prod(batch[:-1])):
-                corner, new = [part(places, k, ()), filled(0, UNSIGNED), filled(0, UNSIGNED)], computed(row, k)
-                if op is not None:
-                    new = operation(op)(hlo.dynamic_slice(table, corner, [1, width, 1]), new)
-                table = hlo.dynamic_update_slice(table, new, corner)
-            hlo.return_([hlo.add(count, filled(1, UNSIGNED)), table])
-        return reshaped(loop.results[1], node.shape)
 
     def _loop(self, node: Node) -> Sequence[Value]:
         (block,), kept = node.detail, self._kept[node]

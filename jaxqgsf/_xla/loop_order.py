@@ -12,7 +12,7 @@ FEW_STATES = 4
 # Runs that are taken side by side. With more, a step's arrays leave the first-level cache.
 WIDTH = 8
 # LLVM unrolls a shorter loop, if its body is small, and then cannot vectorise it.
-_LONG = 64
+LONG = 64
 
 
 def loop_order(operands: Sequence[Read]) -> tuple[Index, ...]:
@@ -24,7 +24,7 @@ def loop_order(operands: Sequence[Read]) -> tuple[Index, ...]:
         axes = [*sorted(axes[-2::-1], key=lambda i: i.size > FEW_STATES), axes[-1]]
         each = [along for along in each if along[-1:] == axes[-1:]]
     else:
-        axes.sort(key=lambda i: i.size >= _LONG)
+        axes.sort(key=lambda i: i.size >= LONG)
     return tuple(next((along for along in each[::-1] if len(along) == len(axes)), axes))
 
 
@@ -35,7 +35,7 @@ def better_axes(read: Read, along: Sequence[Index]) -> tuple[Index, ...] | None:
         return None
     if (
         outer.axis not in axes
-        and inner.size < _LONG
+        and inner.size < LONG
         and (inner.axis == LANES or (others and outer.size > FEW_STATES))
     ):
         # With this axis too, the last two can be one loop, and a long one.

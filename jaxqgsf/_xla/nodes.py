@@ -82,7 +82,7 @@ class Node:
     RESHAPE   its operand in another shape
     BLANK     zeros, for UPDATE to fill in
     UPDATE    its first operand, with the second written in place at the indices `detail`
-    GATHER n  the rows of its first operand, which has n of them, at the places in its second
+    GATHER    the rows of its first operand at the places in its second
     SCATTER   its first operand, with rows put in at the places in its second: see `rows.py`
     LOOP      the block `detail[0]`, repeated on its operands while the first of them is true
     BRANCH    the block in `detail` that its operand numbers

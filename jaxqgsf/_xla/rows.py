@@ -1,16 +1,13 @@
-"""Gathers and scatters of whole rows, as nodes of the graph.
-
-XLA's own scatter needs its runtime, so ours is a loop. It takes the rows in a fixed order, and works
-each out where it is added, so that the rows need never be stored.
-"""
+"""Gathers and scatters of whole rows, as nodes of the graph. `row_loops.py` writes their loops."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxqgsf._xla.nodes import COSTLY, UNSIGNED, Index, Node, Read, UnsupportedError, whole
-from jaxqgsf._xla.tensors import Tensor, Tensors, everywhere, lanes_of, long_axes, over
+from jaxqgsf._xla.loop_order import LONG
+from jaxqgsf._xla.nodes import COSTLY, UNSIGNED, Node, Read, UnsupportedError, whole
+from jaxqgsf._xla.tensors import At, Tensor, Tensors, everywhere, lanes_of, long_axes, over
 
-# A row is worked out in the loop by operations up to this depth.
+# A scatter works out each row where it is added, by operations up to this depth.
 _DEEPEST = 4
 
 
@@ -21,69 +18,81 @@ class Formula(NamedTuple):
     operands: tuple["Formula | int", ...]
 
 
-class Scatter(NamedTuple):
-    """The reads of a SCATTER have the axes of its rows: those of `batch`, and then the row's own."""
+class Rows(NamedTuple):
+    """The detail of a GATHER or a SCATTER. The places have the shape `batch`.
 
-    op: str | None
+    The operands are the table, the places, and then what a scatter's `formula` reads. A read's axes
+    are those of `batch`, and last the one along a row. `op` combines the table's row with a new one.
+    """
+
     batch: tuple[int, ...]
     width: int
-    row: Formula | int
+    op: str | None = None
+    formula: Formula | int | None = None
 
 
-def gather(graph: Tensors, out: Any, table: Tensor, indices: Tensor) -> Tensor:
-    shape = [n for n in out.shape if n > 1]
-    operands = (whole(graph.joined(_alike(graph, x))) for x in (table, indices))
-    return over(graph.shared(f"GATHER {table.shape[0]}", list(operands), shape, out.dtype), out.shape)
+def gather(graph: Tensors, table: Tensor, indices: Tensor) -> Tensor:
+    reads, detail = _table_and_places(graph, table, indices)
+    shape = (*detail.batch, *table.shape[1:])
+    node = graph.here("GATHER", reads, [n for n in shape if n > 1], table.dtype, detail)
+    return _long_last(graph, over(node, shape))
 
 
 def scatter(op: str | None, graph: Tensors, table: Tensor, indices: Tensor, rows: Tensor) -> Tensor:
-    batch, target = indices.shape[:-1], graph.joined(_alike(graph, table))
-    axes = long_axes(everywhere(rows.shape))
-    # XLA keeps a place within the table by one comparison if it has no sign, and else by two.
-    unsigned = graph.elementwise("convert", UNSIGNED, indices)
-    reads = [whole(target), _in_one(graph, unsigned)]
+    reads, detail = _table_and_places(graph, table, indices)
+    axes, along_row = long_axes(everywhere(rows.shape)), len(detail.batch)
 
     def formula(read: Read, depth: int) -> Formula | int:
         node = read.node
-        if node.op == "spread" or (
-            depth < _DEEPEST and len(read.axes) == len(axes) and _is_light(node)
-        ):
-            moved = (graph.moved(x, dict(enumerate(read.at))) for x in node.operands)
-            return Formula(node, tuple(formula(x, depth + 1) for x in moved))
-        if len(batch) in read.axes and read.at[-1].axis != len(batch):
+        light = node.elementwise and not node.is_fold and node.op not in COSTLY
+        if node.op == "spread" or (light and depth < _DEEPEST and len(read.axes) == len(axes)):
+            return Formula(node, tuple(formula(x, depth + 1) for x in _operands(graph, read)))
+        if along_row in read.axes and read.at[-1].axis != along_row:
             # A row is added as a vector only if its numbers lie side by side.
-            along = tuple(i for i in axes if i.axis in read.axes)
-            read = _laid_out(graph, read, along)
+            read = _laid_out(graph, read, tuple(i for i in axes if i.axis in read.axes))
         reads.append(read)
         return len(reads) - 1
 
-    detail = Scatter(op, batch, math.prod(table.shape[1:]), formula(_in_one(graph, rows), 0))
-    return over(graph.here("SCATTER", reads, target.shape, target.dtype, detail), table.shape)
+    detail = detail._replace(op=op, formula=formula(_in_one(graph, rows), 0))
+    node = graph.here("SCATTER", reads, reads[0].node.shape, table.dtype, detail)
+    return _long_last(graph, over(node, table.shape))
 
 
-def _laid_out(graph: Tensors, read: Read, along: tuple[Index, ...]) -> Read:
+def _table_and_places(graph: Tensors, table: Tensor, indices: Tensor) -> tuple[list[Read], Rows]:
+    # XLA keeps a place within the table by one comparison if it has no sign, and else by two.
+    places = _in_one(graph, graph.elementwise("convert", UNSIGNED, indices))
+    rows = graph.array(_in_one(graph, table), long_axes(everywhere(table.shape)))
+    return [whole(rows), places], Rows(indices.shape[:-1], math.prod(table.shape[1:]))
+
+
+def _in_one(graph: Tensors, x: Tensor) -> Read:
+    reads = [read for _, read in graph.parts(x)]
+    if lanes_of(*reads):
+        raise UnsupportedError("a gather or scatter that differs between runs")
+    return reads[0] if len(reads) == 1 else over(graph.joined(x), x.shape).at(everywhere(x.shape))
+
+
+def _operands(graph: Tensors, read: Read) -> list[Read]:
+    return [graph.moved(x, dict(enumerate(read.at))) for x in read.node.operands]
+
+
+def _laid_out(graph: Tensors, read: Read, along: At) -> Read:
     """`read` as an array with the axes `along`. A choice among columns is made in that order too."""
     node = read.node
     if node.op not in ("select", "spread") or len(read.axes) < len(along):
         return Read(graph.array(read, along), along)
-    operands = [graph.moved(x, dict(enumerate(read.at))) for x in node.operands]
-    if node.op == "spread":
-        return operands[0]
-    operands = [_laid_out(graph, x, along) if len(x.axes) == len(along) else x for x in operands]
-    return graph.in_order(node.op, node.dtype, operands, along)
+    operands = [
+        _laid_out(graph, x, along) if len(x.axes) == len(along) else x
+        for x in _operands(graph, read)
+    ]
+    return graph.in_order("copy" if node.op == "spread" else node.op, node.dtype, operands, along)
 
 
-def _is_light(node: Node) -> bool:
-    return node.elementwise and not node.is_fold and node.op not in COSTLY
-
-
-def _alike(graph: Tensors, x: Tensor) -> Tensor:
-    if lanes_of(*(read for _, read in graph.parts(x))):
-        raise UnsupportedError("a gather or scatter that differs between runs")
-    return x
-
-
-def _in_one(graph: Tensors, x: Tensor) -> Read:
-    parts = graph.parts(_alike(graph, x))
-    at: tuple[Index, ...] = everywhere(x.shape)
-    return parts[0][1] if len(parts) == 1 else over(graph.joined(x), x.shape).at(at)
+def _long_last(graph: Tensors, x: Tensor) -> Tensor:
+    """If rows are short and many, the loops that use them are better run across them."""
+    at = everywhere(x.shape)
+    *across, own = long_axes(at) or [None]
+    if not (own and across and own.size < across[-1].size and own.size < LONG):
+        return x
+    read = Read(graph.array(x.at(at), (own, *across)), (own, *across))
+    return x._replace(at=lambda index: graph.moved(read, dict(enumerate(index))))

@@ -67,7 +67,7 @@ def _needed_whole(top: Block, nodes: Sequence[Node], kept: dict[Node, list[int]]
             needed.update(node.operands[k].node for k in kept[node])
         elif node.op in ("BRANCH", "RESHAPE", "UPDATE"):
             needed.add(node.operands[0].node)
-        elif node.op.startswith(("GATHER", "SCATTER")):
+        elif node.op in ("GATHER", "SCATTER"):
             needed.update(x.node for x in node.operands)
     return needed
 

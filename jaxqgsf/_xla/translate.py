@@ -1,6 +1,7 @@
 """From a jaxpr to a graph: calls are inlined, and independent runs share a vector's lanes."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -32,6 +33,7 @@ from jaxqgsf._xla.tensors import At, Tensor, Tensors, is_stack, lanes_of, long_a
 
 _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
 _LOOPS = frozenset({"cond", "scan", "while"})
+_OF_ROWS = {"gather": gather} | {x: functools.partial(scatter, op) for x, op in SCATTERS.items()}
 _TYPES = frozenset(map(np.dtype, ("bool", "u1", "u2", "u4", "u8", "i4", "i8", "f4", "f8")))
 
 # With larger arrays than this a run fills the vectors by itself. Axes of states do not help.
@@ -106,12 +108,7 @@ class _Translation(Tensors):
             elif name in RULES:
                 results = RULES[name](self, avals[0], *inputs, **eqn.params)
             elif is_indexing(eqn) and is_of_rows(eqn):
-                op = SCATTERS.get(name)
-                results = (
-                    gather(self, avals[0], *inputs)
-                    if name == "gather"
-                    else scatter(op, self, *inputs)
-                )
+                results = _OF_ROWS[name](self, *inputs)
             else:
                 results = self.evaluate(decomposed(eqn), inputs)
             results = [results] if isinstance(results, Tensor) else results

@@ -10,14 +10,15 @@ states. Its mean mu and covariance F F' then go into the belief,
 which leaves the mixture standardised again, and carries the other groups' along.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxqgsf._filters.gsf.correction import Output, split_exactly
+from jaxqgsf._filters.gsf.correction import Output, Split, split_exactly
 from jaxqgsf._filters.gsf.plan import Plan
 from jaxqgsf._filters.gsf.sensors import surprises
 from jaxqgsf._filters.method import Corrected, Step
@@ -33,6 +34,8 @@ from jaxqgsf._xla.kernel import kernel
 # The least variance in a mixture's means is found to about one part in 2**this.
 _SQUARINGS = 7
 
+_Tree = TypeVar("_Tree")
+
 
 class _Reading(NamedTuple):
     """z = row @ x + v. With a dense R, x has the noises too, and `noise` picks v from them."""
@@ -43,96 +46,110 @@ class _Reading(NamedTuple):
     group: Int[Array, ""]
 
 
-class _Split(NamedTuple):
-    """The corrected mixture, standardised by its `mean` and `root` along `axes`.
+class _View(NamedTuple):
+    """All that one reading changes: the bank's moments, and its own group's mixture.
 
-    With a dense R, those two end with the noise, in its own deviations.
+    With a dense R, the noises join x as further rows of its mean and root. They are taken to be
+    Gaussian given x, and `noises` is their covariance given x.
     """
 
+    mean: Float[Array, " n"]
+    root: Float[Array, "n n"]
+    noises: Float[Array, "p p"] | None
+    loadings: Float[Array, "n d"]
     shape: Components
-    axes: Float[Array, "n d"]
-    mean: Float[Array, " d"]
-    root: Float[Array, "d d"]
-    log_likelihood: Float[Array, ""]
-    impossible: Bool[Array, ""]
-
-
-# With a dense R, the noises join x as further rows of its mean and root. They are taken to be
-# Gaussian given x, and this is their covariance given x.
-_Carry = tuple[Bank, Float[Array, "p p"] | None]
 
 
 def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
     """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
     (p, n), R = step.C.shape, step.R
     if step.independent:
-        carry, rows, noises = (bank, None), step.C, linalg.diagonal(R)
+        moments, rows, noises = (bank.mean, bank.root, None), step.C, linalg.diagonal(R)
     else:
-        mean, root = jnp.pad(bank.mean, (0, p)), jnp.pad(bank.root, ((0, p), (0, 0)))
-        carry, noises = (bank._replace(mean=mean, root=root), R), linalg.identity(R)
+        moments = jnp.pad(bank.mean, (0, p)), jnp.pad(bank.root, ((0, p), (0, 0))), R
+        noises = linalg.identity(R)
         rows = jnp.concatenate([step.C, noises], axis=1)
     readings = _Reading(rows, noises, step.bounds, bank.groups)
-
-    def absorb(state: tuple[_Carry, Array], _: None) -> tuple[tuple[_Carry, Array], tuple]:
-        carry, waiting = state
-        k = _most_surprising(carry, readings, waiting) if p > 1 else 0
-        reading = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, 0, False), readings)
-        carry, (log_likelihood, impossible) = _absorb(plan, carry, reading)
-        this = jnp.arange(p) == k
-        return (carry, waiting & ~this), (log_likelihood, this & impossible)
-
     # A gradient works each split out again: storing its parts is slower, and far larger.
+    absorb = functools.partial(_absorb, plan)
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_CHOICES)
-    start = loops.varying_like((carry, jnp.ones(p, bool)), readings)
-    ((bank, _), _), (log_likelihoods, impossible) = loops.scan(absorb, start, length=p)
-    bank = bank._replace(mean=bank.mean[:n], root=bank.root[:n])
-    return Corrected(bank, log_likelihoods.sum(), {"impossible": impossible.any(0)})
+
+    def next_reading(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        moments, groups, waiting = carry
+        k = _most_surprising(*lax.stop_gradient((*moments, readings)), waiting) if p > 1 else 0
+        reading, this = _taken(readings, k), jnp.arange(p) == k
+        view, log_likelihood, impossible = absorb(_View(*moments, *_taken(groups, reading.group)), reading)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.group, axis=0)
+        carry = view[:3], jax.tree.map(put, groups, view[3:]), waiting & ~this
+        return carry, (log_likelihood, this & impossible)
+
+    start = moments, (bank.loadings, bank.shapes), jnp.ones(p, bool)
+    start = loops.varying_like(start, readings)
+    ((mean, root, _), groups, _), found = loops.scan(next_reading, start, length=p)
+    bank = Bank(mean[:n], root[:n], *groups, bank.groups)
+    return Corrected(bank, found[0].sum(), {"impossible": found[1].any(0)})
 
 
-def _most_surprising(carry: _Carry, readings: _Reading, waiting: Bool[Array, " p"]) -> Array:
-    (bank, left), rows = lax.stop_gradient((carry, readings.row))
-    n = bank.root.shape[1]
-    means, roots = (linalg.apply(rows[:, :n], x[:n]) for x in (bank.mean, bank.root))
-    noises = readings.noise
-    if left is not None:
-        means, roots, noises = means + bank.mean[n:], roots + bank.root[n:], linalg.diagonal(left)
-    surprise = surprises(readings.cell, means, (roots * roots).sum(1) + noises)
-    # Whatever is NaN or infinite must still have its turn.
-    least = jnp.finfo(surprise.dtype).min
-    return kept(jnp.where(waiting, jnp.where(surprise > least, surprise, least), -jnp.inf).argmax())
+def _taken(every: _Tree, k: Array | int) -> _Tree:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, 0, False), every)
 
 
-def _absorb(plan: Plan, carry: _Carry, reading: _Reading) -> tuple[_Carry, tuple]:
-    (bank, left), seen = carry, reading.cell.seen
+def _most_surprising(
+    mean: Array, root: Array, noises: Array | None, readings: _Reading, waiting: Bool[Array, " p"]
+) -> Int[Array, ""]:
+    n = root.shape[1]
+    means, roots = (linalg.apply(readings.row[:, :n], x[:n]) for x in (mean, root))
+
+    def chosen() -> Array:
+        if noises is None:
+            moments = means, (roots * roots).sum(1) + readings.noise
+        else:
+            moments = means + mean[n:], ((roots + root[n:]) ** 2).sum(1) + linalg.diagonal(noises)
+        surprise, least = surprises(readings.cell, *moments), jnp.finfo(mean.dtype).min
+        # Whatever is NaN or infinite must still have its turn.
+        return jnp.where(waiting, jnp.where(surprise > least, surprise, least), -jnp.inf).argmax()
+
+    return kept(kernel(chosen))
+
+
+def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, Array]:
+    """The view after one reading, its log-likelihood, and whether it is impossible."""
+    left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
     shared = None if left is None else (left * reading.noise[None]).sum(1)
     noise = reading.noise if shared is None else (shared * reading.noise).sum()
-    loadings, parents = own = jax.tree.map(
-        lambda x: lax.dynamic_index_in_dim(x, reading.group, 0, False), (bank.loadings, bank.shapes)
-    )
-    split = kernel(lambda: _split(bank, loadings, parents, reading, noise, plan))
-    d, turned = split.axes.shape[1], linalg.apply(bank.root, split.axes)
+    axes, split = kernel(lambda: _split(view, reading, noise, plan))
+    # The first axis is the output's.
+    merged = reduce_on_lattice(split.children.leading(d), plan.passes, linalg.identity(axes[:d])[0])
+    turned = linalg.apply(view.root, axes)
 
-    def updated() -> _Carry:
-        shift = linalg.apply(turned, split.mean[:d])
-        along = linalg.apply(turned, split.root[:d, :d])
+    def updated() -> _View:
+        # With a dense R, these two end with the noise, in its own deviations.
+        mean, root, shape = _standardised(merged, *split.children.moments())
+        shift, along = linalg.apply(turned, mean[:d]), linalg.apply(turned, root[:d, :d])
         rest = None
         if left is not None and shared is not None:
             gain = shared * rsqrt(jnp.where(noise > 0, noise, 1))
             moved = jnp.pad(gain, (len(shift) - len(gain), 0))
-            shift += moved * split.mean[d]
-            along += linalg.outer(moved, split.root[d, :d])
-            rest = left + jnp.where(seen, split.root[d, d] ** 2 - 1, 0) * linalg.outer(gain, gain)
+            shift += moved * mean[d]
+            along += linalg.outer(moved, root[d, :d])
+            rest = left + (root[d, d] ** 2 - 1) * linalg.outer(gain, gain)
+        new = _View(view.mean + shift, _replaced(view.root, turned, along, axes), rest, axes, shape)
+        return jax.tree.map(functools.partial(jnp.where, seen), new, view)
 
-        def put(every: Array, new: Array, old: Array) -> Array:
-            new = jnp.where(seen, new, old)
-            return lax.dynamic_update_index_in_dim(every, new, reading.group, 0)
+    return kernel(updated), jnp.where(seen, split.log_likelihood, 0), seen & split.impossible
 
-        mean = bank.mean + jnp.where(seen, shift, 0)
-        root = jnp.where(seen, _replaced(bank.root, turned, along, split.axes), bank.root)
-        each = jax.tree.map(put, (bank.loadings, bank.shapes), (split.axes, split.shape), own)
-        return Bank(mean, root, each[0], each[1], bank.groups), rest
 
-    return kernel(updated), (jnp.where(seen, split.log_likelihood, 0), seen & split.impossible)
+def _standardised(
+    shape: Components, mean: Float[Array, " e"], cov: Float[Array, "e e"]
+) -> tuple[Float[Array, " e"], Float[Array, "e e"], Components]:
+    """The mean, a root of the covariance, and the mixture of the first d coordinates by these."""
+    d, eps = len(shape.means), epsilon(mean)
+    # After an exact reading, what is left of z is rounding. Its place goes to a standard normal.
+    resolved = linalg.diagonal(cov) > (8 * eps) ** 2 * (1 + mean**2)
+    factor = linalg.factor(linalg.restricted(cov, resolved))
+    filler = jnp.where(factor.positive[None, :d], 0, linalg.identity(cov[:d, :d]))
+    centred = shape._replace(means=shape.means - mean[:d, None])
+    return mean, factor.root, centred.mapped(factor.whitener[:d, :d], 0 * filler[0], filler)
 
 
 def _replaced(
@@ -150,38 +167,23 @@ def _replaced(
 
 
 def _split(
-    bank: Bank,
-    loadings: Float[Array, "n d"],
-    shape: Components,
-    reading: _Reading,
-    noise: Float[Array, ""],
-    plan: Plan,
-) -> _Split:
-    terms, predicted = reading.row[:, None] * bank.root, (reading.row * bank.mean).sum()
-    direction, eps, d = terms.sum(0), epsilon(noise), len(shape.means)
+    view: _View, reading: _Reading, noise: Float[Array, ""], plan: Plan
+) -> tuple[Float[Array, "n d"], Split]:
+    """The axes, and the children along them. With a dense R, they have the noise too."""
+    terms, predicted = reading.row[:, None] * view.root, (reading.row * view.mean).sum()
+    direction, eps = terms.sum(0), epsilon(noise)
     # Not a jitter: a variance below the rounding error of its own terms is only that error.
     rounding = 4 * eps * (terms * terms).sum() + (eps * predicted) ** 2 + tiny(noise) ** 2
     noise += lax.stop_gradient(at_least(rounding - (direction * direction).sum() - noise, 0))
 
-    axes, seen = _axes(direction, noise, loadings, shape)
+    axes, seen = _axes(direction, noise, view.loadings, view.shape)
     row, cell = (axes * direction[:, None]).sum(0), reading.cell.shifted(-predicted)
     if reading.noise.ndim:
         seen = jnp.pad(seen, ((0, 1), (0, 0)))
         sd = jnp.where(noise > 0, noise * rsqrt(jnp.where(noise > 0, noise, 1)), 0)
         row, noise = jnp.concatenate([row, sd[None]]), 0 * noise
-    parents = shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
-    children, *found = split_exactly(parents, Output(row, noise, None, cell), plan.indicator, pooled=False)
-
-    mean, cov = children.moments()
-    # After an exact reading, what is left of z is rounding. Its place goes to a standard normal.
-    factor = linalg.factor(
-        linalg.restricted(cov, linalg.diagonal(cov) > (8 * eps) ** 2 * (1 + mean**2))
-    )
-    eye, whitener = linalg.identity(cov[:d, :d]), factor.whitener[:d, :d]
-    filler = jnp.where(factor.positive[None, :d], 0, eye)
-    shape = reduce_on_lattice(children.leading(d), plan.passes, eye[0])
-    shape = shape._replace(means=shape.means - mean[:d, None]).mapped(whitener, 0 * eye[0], filler)
-    return _Split(shape, axes, mean, factor.root, *found)
+    parents = view.shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
+    return axes, split_exactly(parents, Output(row, noise, None, cell), plan.indicator, pooled=False)
 
 
 def _axes(

@@ -87,12 +87,12 @@ def _absorb(
     if curve is not None:
         (parents, output), normal = _with_sensor(belief, output, curve, channel, noise, n), None
 
-    def corrected() -> tuple[Components, tuple[Array, Array]]:
-        pooled = not plan.passes
-        found = split_exactly(parents, output, plan.indicator, pooled=pooled)
-        return unless_unread(_reduce(plan, found.children.leading(d), normal, n), belief, found, output)
+    def split() -> Split:
+        return split_exactly(parents, output, plan.indicator, pooled=not plan.passes)
 
-    return kernel(corrected) if plan.passes else corrected()
+    found = kernel(split) if plan.passes else split()
+    corrected = _reduce(plan, found.children.leading(d), normal, n)
+    return unless_unread(corrected, belief, found, output)
 
 
 def _reduce(plan: Plan, children: Children, normal: Array | None, n: int) -> Components:
