@@ -71,6 +71,9 @@ class Bank(NamedTuple):
 
     def resumed(self, earlier: "Bank") -> "Bank":
         """With the shapes that an earlier run left, if its moments are still these."""
+        capacity, stored = (x.shapes.weights.shape[1] for x in (self, earlier))
+        if self.loadings.shape == earlier.loadings.shape and stored < capacity:
+            earlier = earlier._replace(shapes=jax.vmap(lambda x: x.padded(capacity))(earlier.shapes))
         if jax.tree.map(jnp.shape, self) != jax.tree.map(jnp.shape, earlier):
             return self
         (mean, cov), (old_mean, old_cov) = lax.stop_gradient((self.moments(), earlier.moments()))
@@ -128,7 +131,7 @@ class Bank(NamedTuple):
     def components(self) -> Components:
         """One mixture of M components, with the belief's mean and covariance.
 
-        It is the product of the groups' mixtures, each cut back to its share of the tree's levels.
+        It is the product of the groups' mixtures, each merged down to its share of the log2(M) bits.
         One is nested in the next: e = (a component's mean) + (its root) @ (the next group's e).
         """
         count, capacity = self.shapes.weights.shape
@@ -138,7 +141,7 @@ class Bank(NamedTuple):
 
         def nest(inner: Components, given: tuple) -> tuple[Components, None]:
             loadings, shape, first, last = given
-            bins = leaves[None] >> (levels - last + first)
+            bins = leaves[None] // -(-capacity // (1 << (last - first)))
             coarse = merge_bins(Children.unsplit(shape), bins, capacity)
             chosen = (leaves >> first) & ((1 << (last - first)) - 1)
             return _nested(Components(*(x[..., chosen] for x in coarse)), loadings, inner), None
@@ -149,7 +152,7 @@ class Bank(NamedTuple):
             white = shape.mapped(self.loadings[0], 0 * self.mean, remainder(self.loadings[0]))
         else:
             standard = Components.single(0 * self.mean, eye).padded(capacity)
-            standard = standard._replace(weights=jnp.ones_like(standard.weights))
+            standard = standard._replace(weights=(leaves < 2**levels).astype(eye.dtype))
             each = self.loadings, self.shapes, ends[:-1], ends[1:]
             white = loops.scan(nest, standard, each)[0]
         return white.mapped(self.root, self.mean, 0 * eye)

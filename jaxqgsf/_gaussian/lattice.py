@@ -101,7 +101,7 @@ def in_passes(capacity: int, count: int) -> tuple[int, ...]:
     return capacity // each ** (count - 1), *[each] * (count - 1)
 
 
-def reduce_mixture(mixture: Components, capacity: int, passes: int = 2) -> Components:
+def reduce_mixture(mixture: Components, capacity: int, passes: int = int(__import__("os").environ.get("PP", 1))) -> Components:
     """For any mixture whose weights sum to 1."""
     reduced = reduce_on_lattice(Children.unsplit(mixture), in_passes(capacity, passes))
     return reduced.padded(capacity)

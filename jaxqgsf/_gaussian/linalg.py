@@ -15,10 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.loop_order import SHORT
+from jaxqgsf._xla.loop_order import SHORT, SMALL
 
-# Above this size a real matrix product wins.
-SMALL = 8
 _UNROLLED = 3
 
 # A GPU multiplies float32 in TF32 unless it is told otherwise.
@@ -93,7 +91,7 @@ def apply_each(
 def multiply_each(
     a: Float[Array, "i j *batch"], b: Float[Array, "j k *batch"]
 ) -> Float[Array, "i k *batch"]:
-    if len(b) > SMALL:
+    if min(a.shape[:2]) > SMALL:
         return einsum("ij...,jk...->ik...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
 

@@ -2,13 +2,16 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.interpreters import mlir
 
 from jaxqgsf._xla.indexing import AS_ROWS
+from jaxqgsf._xla.loop_order import SMALL
 
 # The library's own loops hold these where they are large, or sort or draw. XLA's runtime does them
 # better than a kernel would.
@@ -35,6 +38,9 @@ def _function(eqn: Any) -> Callable[..., Any] | None:
     primitive = eqn.primitive
     if is_indexing(eqn):
         return AS_ROWS[primitive.name]
+    if primitive.name == "dot_general":
+        summed = (eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])
+        return _written_out if math.prod(summed) <= SMALL else None
     if primitive.name.startswith(BY_DESIGN):
         return None
     if primitive.name.startswith("call_hi_primitive"):
@@ -46,3 +52,17 @@ def _function(eqn: Any) -> Callable[..., Any] | None:
     if getattr(rule, "__qualname__", "").startswith("lower_fun."):
         return inspect.getclosurevars(rule).nonlocals.get("fun")
     return None
+
+
+def _written_out(a: Any, b: Any, *, dimension_numbers: Any, **params: Any) -> Any:
+    """A matrix product as a sum of products."""
+    summed, batch = dimension_numbers
+    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+
+    def ordered(side: int, x: Any) -> Any:
+        free = [k for k in range(x.ndim) if k not in (*summed[side], *batch[side])]
+        return x.astype(dtype).transpose(*summed[side], *batch[side], *free)
+
+    (a, b), shared = (ordered(0, a), ordered(1, b)), len(summed[0]) + len(batch[0])
+    a, b = a[..., *[None] * (b.ndim - shared)], jnp.expand_dims(b, tuple(range(shared, a.ndim)))
+    return (a * b).sum(tuple(range(len(summed[0]))), dtype)

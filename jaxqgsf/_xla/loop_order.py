@@ -9,6 +9,8 @@ from jaxqgsf._xla.nodes import LANES, Index, Read
 SHORT = 2
 # An axis no longer than this is taken to be one of states, and not of components.
 FEW_STATES = 4
+# A matrix product over more terms than this is faster as XLA's own than written out.
+SMALL = 8
 # Runs that are taken side by side. With more, a step's arrays leave the first-level cache.
 WIDTH = 8
 # LLVM unrolls a shorter loop, if its body is small, and then cannot vectorise it.

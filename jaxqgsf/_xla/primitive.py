@@ -97,6 +97,10 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> tu
     free = [i for i, tangent in enumerate(tangents) if type(tangent) is not Zero]
     body = _partial(jaxpr, primals, free)
     moving = [tangents[i] for i in free]
+    if any(eqn.primitive.name == "name" for eqn in jaxpr.eqns):
+        # A `jax.checkpoint` around this must see what it is to keep. Inner kernels stay.
+        results, pushed = jax.jvp(body, [primals[i] for i in free], moving)
+        return results, [x if _is_dense(x) else Zero(jax.typeof(y).to_tangent_aval()) for x, y in zip(pushed, results, strict=True)]
 
     def linearized() -> tuple[list[Array], Any]:
         results, linear = jax.linearize(body, *(primals[i] for i in free))

@@ -85,7 +85,7 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
 
     start = moments, (bank.loadings, bank.shapes), jnp.ones(p, bool)
     start = loops.varying_like(start, readings)
-    ((mean, root, _), groups, _), found = loops.scan(next_reading, start, length=p)
+    ((mean, root, _), groups, _), found = kernel(lambda: loops.scan(next_reading, start, length=p))
     bank = Bank(mean[:n], root[:n], *groups, bank.groups)
     return Corrected(bank, found[0].sum(), {"impossible": found[1].any(0)})
 
@@ -120,7 +120,7 @@ def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, A
     axes, split = kernel(lambda: _split(view, reading, noise, plan))
     # The first axis is the output's.
     merged = reduce_on_lattice(split.children.leading(d), plan.passes, linalg.identity(axes[:d])[0])
-    turned = linalg.apply(view.root, axes)
+    turned = _along(view.root, axes)
 
     def updated() -> _View:
         # With a dense R, these two end with the noise, in its own deviations.
@@ -152,6 +152,11 @@ def _standardised(
     return mean, factor.root, centred.mapped(factor.whitener[:d, :d], 0 * filler[0], filler)
 
 
+def _along(root: Float[Array, "rows n"], axes: Float[Array, "n d"]) -> Float[Array, "rows d"]:
+    """`root @ axes`, written out whatever n is, so that it can be part of a kernel."""
+    return (root[:, :, None] * axes[None]).sum(1)
+
+
 def _replaced(
     root: Float[Array, "rows n"],
     old: Float[Array, "rows d"],
@@ -162,7 +167,7 @@ def _replaced(
     if len(axes) == axes.shape[1]:
         return linalg.apply(new, axes.T)
     across = root - linalg.apply(old, axes.T)
-    rounding = lax.stop_gradient(linalg.apply(across, axes))
+    rounding = lax.stop_gradient(_along(across, axes))
     return across + linalg.apply(new - rounding, axes.T)
 
 

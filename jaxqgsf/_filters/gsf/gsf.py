@@ -164,12 +164,12 @@ class GSF(Method):
 
     def _uses_independence(self, model: Model) -> bool:
         # A bank's general path costs next to nothing more.
-        return not self._plan_for(model).banked
+        return not self._plan_for(model).groups
 
     def _start(self, prior: Components, model: Model) -> Belief:
         (p, n), plan = model.C.shape[-2:], self._plan_for(model)
         count, indices = plan.used, plan.indicator.components
-        d = shaped_directions(count, n, p) if plan.banked else n
+        d = shaped_directions(count, n, p) if plan.groups else n
         size, name = count * indices * (d + 1) ** 2, "capacity * K"
         size *= count_pieces(n, count) if model._curves else 1
         if plan.reduction == "greedy":
@@ -180,8 +180,8 @@ class GSF(Method):
             f"{name} components",
             "lower capacity, or K",
         )
-        if plan.banked:
-            return Bank.of(normalised(prior), *group_sensors(model), d, count)
+        if plan.groups:
+            return Bank.of(normalised(prior), group_sensors(model, plan.groups), plan.groups, d, count)
         if plan.passes or model._curves:
             return first_mixture(normalised(prior), model, count)
         return merge_greedily(prior.unshared(), count)

@@ -1,7 +1,6 @@
 """What `GSF` does where the user has chosen nothing. It depends on shapes alone."""
 
 import math
-import os
 from typing import NamedTuple
 
 from jaxqgsf._filters.gsf.reduction import Reduction
@@ -10,16 +9,17 @@ from jaxqgsf._indicator.indicator import Indicator
 
 _MOST_SHIPPED = 16
 _USUAL = 8
-# With fewer components than this, a lattice is too coarse to follow a slow state any better than
-# grouping does, and grouping is faster.
-_FEWEST_BINS = 32
+# With fewer components than these, for one state and for more, a lattice is too coarse to follow a
+# slow state better than grouping does, and grouping is faster.
+_FEWEST_BINS = 16, 32
 _MANY_STATES = 16
 
 
 class Plan(NamedTuple):
     """`used` components are in use, and the rest of the capacity is padding.
 
-    `passes` has the bins in each pass of the lattice, and is empty for any other reduction.
+    `passes` has the bins in each pass of the lattice, and is empty for any other reduction. `groups`
+    is the number of mixtures in the bank, or 0 for a single mixture and no bank.
     """
 
     reduction: str | Reduction
@@ -27,22 +27,15 @@ class Plan(NamedTuple):
     capacity: int
     used: int
     passes: tuple[int, ...] = ()
-    banked: bool = False
-
-
-def chosen(reduction: str | Reduction, capacity: int | None, n: int) -> str | Reduction:
-    """The reduction that "auto" stands for, in a linear model."""
-    if reduction != "auto":
-        return reduction
-    few = capacity is not None and capacity < _FEWEST_BINS and n <= _USUAL
-    return "group" if few else "lattice"
+    groups: int = 0
 
 
 def make_plan(
     reduction: str | Reduction, indicator: Indicator | None, capacity: int | None, n: int, p: int
 ) -> Plan:
-    reduction = chosen(reduction, capacity, n)
-    if reduction in ("lattice", "tree"):
+    if reduction == "auto" and n <= _USUAL and capacity and capacity < _FEWEST_BINS[n > 1]:
+        reduction = "group"
+    if reduction in ("auto", "tree"):
         return _for_the_lattice(reduction, indicator, capacity, n, p)
     grouped = reduction in ("group", "kl")
     if capacity is None:
@@ -67,41 +60,47 @@ def for_curves(
     curved_output: bool,
 ) -> Plan:
     """For a nonlinear model, where pieces multiply the children, and no index marks a mode."""
-    if not isinstance(reduction, Reduction) and reduction not in ("auto", "lattice", "tree"):
+    if not isinstance(reduction, Reduction) and reduction not in ("auto", "tree"):
         raise ValueError(
             f'reduction="{reduction}" is for linear models; for a nonlinear one use "auto", '
             '"tree" or a Reduction'
         )
-    capacity = capacity or (32 if n == 1 else 64 if n <= 4 else 128)
+    capacity = capacity or (32 if n == 1 and curved_output else 64 if n <= 4 else 128)
     # The pieces of a curved sensor slice the cell already.
     indices = (3 if curved_output else _USUAL) + 2 * (capacity > 256)
     indicator = indicator or Indicator.pretrained(indices)
     if isinstance(reduction, Reduction):
         return Plan(reduction, indicator, capacity, capacity)
-    return _in_passes(reduction, indicator, capacity, capacity, False)
+    passes = in_passes(capacity, capacity if reduction == "tree" else int(__import__("os").environ.get("PASSES", 1)))
+    return Plan(reduction, indicator, capacity, math.prod(passes), passes)
 
 
 def _for_the_lattice(
     reduction: str | Reduction, indicator: Indicator | None, capacity: int | None, n: int, p: int
 ) -> Plan:
-    """Many sensors on few states cut one posterior from all sides, and need the most components.
+    capacity = capacity or _capacity(n, p)
+    # Many sensors on two states leave thin slivers of their cells, whose edges must be sharp.
+    indices = _USUAL if capacity > 256 or p > n == 2 else 6
+    passes = in_passes(capacity, capacity if reduction == "tree" else 1)
+    groups = min(n, p)
+    if reduction == "auto" and n <= 2:
+        # One lattice resolves two states. A single mixture carries a dense R's noises as further
+        # states, which is exact, but too slow for more than two sensors.
+        groups = int(p > 2)
+    indicator = indicator or Indicator.pretrained(indices)
+    return Plan(reduction, indicator, capacity, math.prod(passes), passes, groups)
 
-    On many states they rarely do, and each has a mixture of its own.
+
+def _capacity(n: int, p: int) -> int:
+    """A posterior needs the more components, the more directions its sensors cut it in.
+
+    With many sensors on as many states or more, each has a mixture of its own, in few directions.
     """
-    if capacity is None and n > _MANY_STATES:
-        capacity = 16 if p >= 3 else 64
-    capacity = capacity or (32 if n == 1 else 256 if p > n > 2 else 128)
-    banked = max(n, p) > 2
-    used = 2 ** (capacity.bit_length() - 1) if banked else capacity
-    indices = 6 + 2 * (used > 256)
-    return _in_passes(reduction, indicator or Indicator.pretrained(indices), capacity, used, banked)
-
-
-def _in_passes(
-    reduction: str | Reduction, indicator: Indicator, capacity: int, used: int, banked: bool
-) -> Plan:
-    passes = in_passes(used, used if reduction == "tree" else int(os.environ.get("PASSES", 1)))
-    return Plan(reduction, indicator, capacity, math.prod(passes), passes, banked)
+    if n > _MANY_STATES:
+        return 16 if p >= 3 else 64
+    if n == 1:
+        return 64
+    return 256 if p > n or (p <= 3 and n + p > 4 and n < _USUAL) else 128
 
 
 def shaped_directions(capacity: int, n: int, p: int) -> int:

@@ -22,12 +22,11 @@ _ROUNDS = 3
 _DOUBLINGS, _LONGEST_LAG = 4, 6
 
 
-def group_sensors(model: Model) -> tuple[Int[Array, " p"], int]:
-    """A group's number for each sensor, from 0, and the most groups that there can be."""
-    p, n = model.C.shape[-2:]
-    if p == 1 or n <= 2:
-        # One lattice resolves two states well, however they are linked.
-        return jnp.zeros(p, jnp.int32), 1
+def group_sensors(model: Model, most: int) -> Int[Array, " p"]:
+    """A group's number for each sensor, from 0 to below `most`."""
+    p = model.C.shape[-2]
+    if most == 1:
+        return jnp.zeros(p, jnp.int32)
     squares = _squared_correlations(lax.stop_gradient(model))
 
     def spread(linked: Array, _: None) -> tuple[Array, None]:
@@ -42,7 +41,7 @@ def group_sensors(model: Model) -> tuple[Int[Array, " p"], int]:
     linked = loops.scan(join, alone, length=_ROUNDS)[0]
     first, sensors = linked.argmax(1), jnp.arange(p)
     earlier = (first == sensors)[None] & (sensors[None] < first[:, None])
-    return jnp.minimum(earlier.sum(1), min(p, n) - 1).astype(jnp.int32), min(p, n)
+    return jnp.minimum(earlier.sum(1), most - 1).astype(jnp.int32)
 
 
 def surprises(

@@ -154,7 +154,7 @@ def _filter_lines(log: Log) -> list[str]:
     if len(log.output_names) <= 2:
         return []
     comment = "# Enough while each sensor has states of its own."
-    return ["", "[filter]", comment, 'reduction = "tree"', "capacity = 16"]
+    return ["", "[filter]", comment, "capacity = 32"]
 
 
 def _quantizer_lines(sensors: Sequence[Sensor]) -> list[str]:
