@@ -128,7 +128,8 @@ def _run(
     problem: Problem, method: Method, recorder: Recorder, extras: Any, *, differentiated: bool
 ) -> Run:
     # The first carry may need operations that the scan's kernel could not hold.
-    first, steps = kernel(lambda: first_carry(problem, method, recorder.keeps_last)), problem.steps
+    first = kernel(lambda: first_carry(problem, method, recorder.keeps_last))
+    first, steps = loops.varying_like(first, problem), problem.steps
     long = differentiated and isinstance(steps, int)
     long = long and steps * taped(problem, first) > _MOST_STORED_NUMBERS
 
@@ -143,7 +144,9 @@ def _run(
         unknown = problem.independent is None and not differentiated
         if not (unknown and method._uses_independence(problem.model)):
             return assuming(problem.independent)
-        return lax.cond(is_diagonal(problem.model.R), lambda: assuming(True), lambda: assuming(False))
+        return lax.cond(
+            is_diagonal(problem.model.R), lambda: assuming(True), lambda: assuming(False)
+        )
 
     carry, rows = kernel(scanned)
     check_results(sum(x.size for x in jax.tree.leaves(rows)))

@@ -42,8 +42,8 @@ class LastReading(eqx.Module):
 class FilterState(eqx.Module):
     """Where a filter stopped: a result's `final`, and the `start` of the next call.
 
-    It also keeps things that are not public. With the tree reduction, that is each group of
-    sensors' own mixture, which is used for as long as `mixture` has the same mean and covariance.
+    It also keeps things that are not public. With many states or sensors, that is each group
+    of sensors' own mixture, which is used as long as `mixture` has the same mean and covariance.
     After a model from `discretize(times=...)`, it is the belief at the last reading, from which the
     next such model goes on instead, over the true gap. With glitches, it is the count of the latest
     readings that were set aside.

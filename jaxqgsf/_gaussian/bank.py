@@ -42,7 +42,9 @@ class Bank(NamedTuple):
     groups: Int[Array, " p"]
 
     @classmethod
-    def of(cls, prior: Components, groups: Int[Array, " p"], count: int, d: int, capacity: int) -> "Bank":
+    def of(
+        cls, prior: Components, groups: Int[Array, " p"], count: int, d: int, capacity: int
+    ) -> "Bank":
         """Every group sees the prior's shape, in the d directions where its means spread most."""
         mean, cov = prior.moments()
         n, factor = len(mean), kernel(lambda: linalg.factor(cov))
@@ -73,7 +75,9 @@ class Bank(NamedTuple):
         """With the shapes that an earlier run left, if its moments are still these."""
         capacity, stored = (x.shapes.weights.shape[1] for x in (self, earlier))
         if self.loadings.shape == earlier.loadings.shape and stored < capacity:
-            earlier = earlier._replace(shapes=jax.vmap(lambda x: x.padded(capacity))(earlier.shapes))
+            earlier = earlier._replace(
+                shapes=jax.vmap(lambda x: x.padded(capacity))(earlier.shapes)
+            )
         if jax.tree.map(jnp.shape, self) != jax.tree.map(jnp.shape, earlier):
             return self
         (mean, cov), (old_mean, old_cov) = lax.stop_gradient((self.moments(), earlier.moments()))
@@ -131,19 +135,19 @@ class Bank(NamedTuple):
     def components(self) -> Components:
         """One mixture of M components, with the belief's mean and covariance.
 
-        It is the product of the groups' mixtures, each merged down to its share of the log2(M) bits.
+        It is the product of the groups' mixtures, each merged down to its share of log2(M) bits.
         One is nested in the next: e = (a component's mean) + (its root) @ (the next group's e).
         """
         count, capacity = self.shapes.weights.shape
-        levels, leaves = capacity.bit_length() - 1, jnp.arange(capacity, dtype=jnp.int32)
+        levels, numbers = capacity.bit_length() - 1, jnp.arange(capacity, dtype=jnp.int32)
         used = self.groups.max() + 1
         ends = jnp.minimum(jnp.arange(count + 1, dtype=jnp.int32), used) * levels // used
 
         def nest(inner: Components, given: tuple) -> tuple[Components, None]:
             loadings, shape, first, last = given
-            bins = leaves[None] // -(-capacity // (1 << (last - first)))
+            bins = numbers[None] // -(-capacity // (1 << (last - first)))
             coarse = merge_bins(Children.unsplit(shape), bins, capacity)
-            chosen = (leaves >> first) & ((1 << (last - first)) - 1)
+            chosen = (numbers >> first) & ((1 << (last - first)) - 1)
             return _nested(Components(*(x[..., chosen] for x in coarse)), loadings, inner), None
 
         eye = linalg.identity(self.root)
@@ -152,7 +156,7 @@ class Bank(NamedTuple):
             white = shape.mapped(self.loadings[0], 0 * self.mean, remainder(self.loadings[0]))
         else:
             standard = Components.single(0 * self.mean, eye).padded(capacity)
-            standard = standard._replace(weights=(leaves < 2**levels).astype(eye.dtype))
+            standard = standard._replace(weights=(numbers < 2**levels).astype(eye.dtype))
             each = self.loadings, self.shapes, ends[:-1], ends[1:]
             white = loops.scan(nest, standard, each)[0]
         return white.mapped(self.root, self.mean, 0 * eye)

@@ -30,7 +30,9 @@ def merge_bins(children: Children, bins: Int[Array, "K M"], count: int) -> Compo
     return matched(sum_by_bin(children, bins, count), len(children.centres))
 
 
-def sum_by_bin(children: Children, bins: Int[Array, "K M"], count: int) -> Float[Array, "row count"]:
+def sum_by_bin(
+    children: Children, bins: Int[Array, "K M"], count: int
+) -> Float[Array, "row count"]:
     """Each bin's mass, first moments, and the upper half of its second moments.
 
     The children must be centred on about zero, or their second moments would cancel.
@@ -68,7 +70,10 @@ def _coefficients(
     pairs = list(zip(*np.triu_indices(d + 1), strict=True))
     pairs += pairs[: -len(pairs) % _VECTOR]
     if d > SHORT:
-        c, u = (jnp.pad(x, ((1, 0), (0, 0)), constant_values=k) for x, k in ((centres, 1), (directions, 0)))
+        c, u = (
+            jnp.pad(x, ((1, 0), (0, 0)), constant_values=k)
+            for x, k in ((centres, 1), (directions, 0))
+        )
         squares = (
             jnp.pad(residuals, ((1, 0), (1, 0), (0, 0))) + linalg.outer(c, c),
             linalg.outer(c, u) + linalg.outer(u, c),

@@ -1,4 +1,4 @@
-"""Reduction by location: lay a lattice over the mixture, and merge the children in each of its bins.
+"""Reduction by location: lay a lattice over the mixture, and merge the children in each bin.
 
 The lattice has its first axis along the output that was read, so that its bins follow the cell's
 edges. The others are the directions in which the children's means spread most. An axis gets the
@@ -33,12 +33,24 @@ from jaxqgsf._gaussian.components import Components
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
-KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names("kept")
-"""For `jax.checkpoint`: worked out again, rounding might send a child to another bin."""
+KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names("choice")
+"""For `jax.checkpoint`. Worked out again, rounding might give the bins other numbers."""
 
-# The best even spacing of L points for a standard normal is about 2.75 L**-0.76 (Max, 1960). A
-# posterior between a cell's edges has shorter tails, and does better with a tenth less.
+KEEP_SUMS = jax.checkpoint_policies.save_only_these_names("choice", "sums")
+"""The same for a single reading, whose sums take less time to store than to add up again."""
+
+FOR_MODES = 2
+"""The passes for a mixture that may have several modes: one to part them, and one within each."""
+
+# Along an axis with L bins, they are 3.3 L**-0.9 deviations of the means wide. That is close to the
+# best even quantizer of a normal distribution (Max, 1960), with less reach for a large L, since a
+# posterior between a cell's edges has shorter tails.
 _SPACING, _FALL = 3.3, 0.9
+# With L bins, about L**(-1 / 0.58) of the variance between the means is left within the bins.
+_GROWTH = 0.58
+# That is weighed against the variance within the children to this power. Runnalls' cost has 1,
+# which starves the axes along which the children are still wide.
+_WITHIN_POWER = 0.7
 # Principal directions come from the matrix to the power 2**this.
 _SQUARINGS = 3
 # The lattice is moved by this share of a bin, or rounding would place a child at its very centre.
@@ -66,10 +78,14 @@ def reduce_on_lattice(
     """
     d, count = len(children.centres), math.prod(passes)
 
-    def placed(children: Children, normal: Array | None) -> tuple[Array, Array, Array]:
-        mean, among, whole, tempered = _tempered(children)
-        bins = _bins(tempered.leading(n or d), among[:n, :n], whole[:n, :n], passes, normal)
-        return mean, whole, bins.astype(jnp.uint8 if count <= 256 else jnp.uint16)
+    def planned() -> tuple[Array, Array, Array, Children, _Lattice]:
+        mean, among, whole, tempered = _tempered(fixed)
+        first = _lattice(jnp.zeros_like(mean[:n]), among[:n, :n], whole[:n, :n], passes[0], normal)
+        return mean, whole, (whole - among)[:n, :n], tempered.leading(n or d), first
+
+    def placed() -> Array:
+        bins = _bins(tempered, first, within, passes, normal)
+        return bins.astype(jnp.uint8 if count <= 256 else jnp.uint16)
 
     def summed() -> Array:
         centred = children._replace(centres=children.centres - mean[:, None])
@@ -82,26 +98,30 @@ def reduce_on_lattice(
         return Components(weights, means + mean[:, None], covs)
 
     # `jax.checkpoint` cannot see into a kernel, so what it is to keep lies between them.
-    fixed = lax.stop_gradient((children, normal))
-    mean, whole, bins = map(kept, kernel(lambda: placed(*fixed)))
-    sums = kept(kernel(summed))
+    fixed, normal = lax.stop_gradient((children, normal))
+    mean, whole, within, tempered, first = kernel(planned)
+    first = _Lattice(*map(kept, first))
+    # One lattice fixes its bins, all but for a child on an edge. Later passes have too many.
+    bins = checkpoint_name(kernel(placed), "choice" if len(passes) > 1 else "sums")
+    mean, whole = (checkpoint_name(x, "sums") for x in (mean, whole))
+    sums = checkpoint_name(kernel(summed), "sums")
     return kernel(merged)
 
 
 def kept(choice: Array) -> Array:
     """A discrete choice, which `KEEP_CHOICES` stores."""
-    return checkpoint_name(choice, "kept")
+    return checkpoint_name(choice, "choice")
 
 
 def in_passes(capacity: int, count: int) -> tuple[int, ...]:
     """The bins in each of at most `count` passes. Those after the first have a power of two."""
     bits = capacity.bit_length() - 1
-    count = max(min(count, bits), 1)
-    each = 2 ** (bits // count)
-    return capacity // each ** (count - 1), *[each] * (count - 1)
+    later = max(min(count, bits) - 1, 0)
+    each = 2 ** (bits // (later + 1))
+    return capacity // each**later, *[each] * later
 
 
-def reduce_mixture(mixture: Components, capacity: int, passes: int = int(__import__("os").environ.get("PP", 1))) -> Components:
+def reduce_mixture(mixture: Components, capacity: int, passes: int = FOR_MODES) -> Components:
     """For any mixture whose weights sum to 1."""
     reduced = reduce_on_lattice(Children.unsplit(mixture), in_passes(capacity, passes))
     return reduced.padded(capacity)
@@ -110,7 +130,7 @@ def reduce_mixture(mixture: Components, capacity: int, passes: int = int(__impor
 def _tempered(
     children: Children,
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"], Float[Array, "d d"], Children]:
-    """The mean, the covariance of the means, the whole covariance, and the children about that mean.
+    """The mean, the covariance among the means, the whole one, and the centred children.
 
     Each parent counts by the square root of its weight. That gives the tails more bins, and the
     next surprising reading depends on them.
@@ -134,14 +154,15 @@ def _tempered(
 
 def _bins(
     children: Children,
-    among: Float[Array, "d d"],
-    whole: Float[Array, "d d"],
+    lattice: _Lattice,
+    within: Float[Array, "d d"],
     passes: tuple[int, ...],
     normal: Float[Array, " d"] | None,
 ) -> Int[Array, "K M"]:
-    lattice = _lattice(jnp.zeros_like(among[0]), among, whole, passes[0], normal)
-    centres, directions = (linalg.apply(lattice.rows, x) for x in children[1:3])
-    places = (centres + lattice.origins[:, None])[:, None] + directions[:, None] * children.offsets.T[None]
+    """Each child's bin after all passes. `within` is the children's mean covariance."""
+    centres, directions, offsets = children.centres, children.directions, children.offsets.T
+    starts = linalg.apply(lattice.rows, centres) + lattice.origins[:, None]
+    places = starts[:, None] + linalg.apply(lattice.rows, directions)[:, None] * offsets[None]
     bins = _number(places, lattice.levels[:, None, None])
     if len(passes) == 1:
         return bins
@@ -150,13 +171,17 @@ def _bins(
     points = children._replace(
         residuals=jnp.zeros_like(children.residuals), variances=jnp.zeros_like(children.variances)
     )
-    means = children.centres[:, None] + children.directions[:, None] * children.offsets.T[None]
+    means = centres[:, None] + directions[:, None] * offsets[None]
 
-    def divide_each(bins: Array, _: None) -> tuple[Array, None]:
-        among, whole = (merge_bins(x, bins, most) for x in (points, children))
-        lattices = _lattice(among.means, among.covs, whole.covs, passes[1], normal)
-        rows, origins, levels = (x.at[..., bins].get(**WITHIN) for x in lattices)
-        return passes[1] * bins + _number((rows * means[None]).sum(1) + origins, levels), None
+    def divide_each(bins: Array, _: Any) -> tuple[Array, None]:
+        # The children are taken to be as wide in each bin as they are on average.
+        _, middles, spreads = merge_bins(points, bins, most)
+        lattices = _lattice(middles, spreads, spreads + within[..., None], passes[1], normal)
+        table = jnp.concatenate([lattices.rows, *(x[:, None] for x in lattices[1:])], 1)
+        own = table.reshape(-1, most).T.at[bins].get(**WITHIN)
+        own = jnp.moveaxis(own, -1, 0).reshape(*table.shape[:2], *bins.shape)
+        places = (own[:, :-2] * means[None]).sum(1) + own[:, -2]
+        return passes[1] * bins + _number(places, own[:, -1]), None
 
     return loops.scan(divide_each, bins, length=len(passes) - 1)[0]
 
@@ -213,6 +238,7 @@ def _axes(
         return rest - cross - linalg.transpose(cross), (axis, share)
 
     if d <= 2:
+        # A kernel writes two axes out, and the second needs no search.
         rest, found = take(among, principal(among, d) if first is None else first)
         found = [found, take(rest, principal(rest, 1))[1]][:d]
         return jnp.stack([x[0] for x in found]), jnp.stack([x[1] for x in found])
@@ -226,8 +252,11 @@ def _axes(
 
 
 def _levels(shares: Float[Array, "axes *G"], count: int) -> Float[Array, "axes *G"]:
-    """The bins along each axis, whose product is at most `count`."""
-    logs = 0.576 * (fast_log(shares) - 0.7 * fast_log(1 - shares))
+    """The bins along each axis, whose product is at most `count`, for about equal losses.
+
+    The last axis is rounded first, and the first takes what is left.
+    """
+    logs = _GROWTH * (fast_log(shares) - _WITHIN_POWER * fast_log(1 - shares))
 
     def next_level(carry: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], Array]:
         (left, total), (own, axes) = carry, given

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._arrays import Numbers, check_count, host_readings
 from jaxqgsf._filters.blocks import Blocks
 from jaxqgsf._filters.filtering import DEFAULT
-from jaxqgsf._filters.gsf.nonlinear import first_mixture
+from jaxqgsf._filters.gsf.single import first_mixture
 from jaxqgsf._filters.method import Corrected, Step
 from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input, validated
 from jaxqgsf._filters.resuming import caught_up, clock_for

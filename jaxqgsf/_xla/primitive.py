@@ -100,7 +100,10 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> tu
     if any(eqn.primitive.name == "name" for eqn in jaxpr.eqns):
         # A `jax.checkpoint` around this must see what it is to keep. Inner kernels stay.
         results, pushed = jax.jvp(body, [primals[i] for i in free], moving)
-        return results, [x if _is_dense(x) else Zero(jax.typeof(y).to_tangent_aval()) for x, y in zip(pushed, results, strict=True)]
+        return results, [
+            x if _is_dense(x) else Zero(jax.typeof(y).to_tangent_aval())
+            for x, y in zip(pushed, results, strict=True)
+        ]
 
     def linearized() -> tuple[list[Array], Any]:
         results, linear = jax.linearize(body, *(primals[i] for i in free))

@@ -1,15 +1,17 @@
 """A gather or a scatter of rows as a loop in StableHLO, since XLA's own scatter needs its runtime.
 
 The rows are taken in a fixed order, so sums are the same in every run. Every array of rows is given
-a last axis of length 1. XLA lets LLVM unroll only the loop over the last axis, and a short loop that
-is unrolled is not vectorised.
+a last axis of length 1. XLA lets LLVM unroll only the loop over the last axis, and a short loop
+that is unrolled is not vectorised.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
 from jax.extend.mlir import ir
 
+from jaxqgsf._xla.loop_order import LONG
 from jaxqgsf._xla.nodes import UNSIGNED, Index, Node, Read
 from jaxqgsf._xla.rows import Formula
 from jaxqgsf._xla.stage import (
@@ -24,6 +26,8 @@ from jaxqgsf._xla.stage import (
     operation,
     reshaped,
 )
+
+_ROWS_A_TURN = 5
 
 
 def emit_rows(homes: Homes, node: Node) -> Value:
@@ -69,20 +73,28 @@ def emit_rows(homes: Homes, node: Node) -> Value:
     return reshaped(_for_each(gather, blank, batch), node.shape)
 
 
-def _for_each(step: Callable[[Value, int, Value], Value], start: Value, batch: Sequence[int]) -> Value:
+def _for_each(
+    step: Callable[[Value, int, Value], Value], start: Value, batch: Sequence[int]
+) -> Value:
     """A loop over the last axis, with any before it written out.
 
     Along the last lie the parents. Neighbouring ones often add to the same bin, where each sum
     would have to wait for the one before.
     """
+    *others, length = batch
+    # A turn of the loop costs as much as a row or two, so each takes several, from far apart.
+    spare = _ROWS_A_TURN // math.prod(others) if length >= LONG else 1
+    parts = next(k for k in range(max(spare, 1), 0, -1) if length % k == 0)
     kinds = [array_type((), UNSIGNED), start.type]
     loop = hlo.WhileOp(kinds, [filled(0, UNSIGNED), start])
     test, body = loop.cond.blocks.append(*kinds), loop.body.blocks.append(*kinds)
     with ir.InsertionPoint(test):
-        hlo.return_([compare("lt", test.arguments[0], filled(batch[-1], UNSIGNED))])
+        hlo.return_([compare("lt", test.arguments[0], filled(length // parts, UNSIGNED))])
     with ir.InsertionPoint(body):
         count, array = body.arguments
-        for k in range(math.prod(batch[:-1])):
-            array = step(array, k, count)
+        for first, k in itertools.product(
+            range(0, length, length // parts), range(math.prod(others))
+        ):
+            array = step(array, k, hlo.add(count, filled(first, UNSIGNED)))
         hlo.return_([hlo.add(count, filled(1, UNSIGNED)), array])
     return loop.results[1]

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     """The detail of a GATHER or a SCATTER. The places have the shape `batch`.
 
     The operands are the table, the places, and then what a scatter's `formula` reads. A read's axes
-    are those of `batch`, and last the one along a row. `op` combines the table's row with a new one.
+    are those of `batch`, and last the one along a row. `op` combines an old row with a new one.
     """
 
     batch: tuple[int, ...]
@@ -77,7 +77,7 @@ def _operands(graph: Tensors, read: Read) -> list[Read]:
 
 
 def _laid_out(graph: Tensors, read: Read, along: At) -> Read:
-    """`read` as an array with the axes `along`. A choice among columns is made in that order too."""
+    """`read` as an array with the axes `along`. A choice of columns is made in that order too."""
     node = read.node
     if node.op not in ("select", "spread") or len(read.axes) < len(along):
         return Read(graph.array(read, along), along)
@@ -91,8 +91,9 @@ def _laid_out(graph: Tensors, read: Read, along: At) -> Read:
 def _long_last(graph: Tensors, x: Tensor) -> Tensor:
     """If rows are short and many, the loops that use them are better run across them."""
     at = everywhere(x.shape)
-    *across, own = long_axes(at) or [None]
-    if not (own and across and own.size < across[-1].size and own.size < LONG):
+    axes = long_axes(at)
+    if len(axes) < 2 or axes[-1].size >= min(axes[-2].size, LONG):
         return x
-    read = Read(graph.array(x.at(at), (own, *across)), (own, *across))
+    turned = axes[-1], *axes[:-1]
+    read = Read(graph.array(x.at(at), turned), turned)
     return x._replace(at=lambda index: graph.moved(read, dict(enumerate(index))))

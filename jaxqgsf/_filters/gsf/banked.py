@@ -26,7 +26,7 @@ from jaxqgsf._gaussian import householder, linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.lattice import KEEP_CHOICES, kept, reduce_on_lattice
+from jaxqgsf._gaussian.lattice import KEEP_SUMS, kept, reduce_on_lattice
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
@@ -72,21 +72,23 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
     readings = _Reading(rows, noises, step.bounds, bank.groups)
     # A gradient works each split out again: storing its parts is slower, and far larger.
     absorb = functools.partial(_absorb, plan)
-    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_CHOICES)
+    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
 
     def next_reading(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-        moments, groups, waiting = carry
-        k = _most_surprising(*lax.stop_gradient((*moments, readings)), waiting) if p > 1 else 0
+        (mean, root, left), groups, waiting = carry
+        k = _most_surprising(mean, root, left, readings, waiting) if p > 1 else 0
         reading, this = _taken(readings, k), jnp.arange(p) == k
-        view, log_likelihood, impossible = absorb(_View(*moments, *_taken(groups, reading.group)), reading)
+        view = _View(mean, root, left, *_taken(groups, reading.group))
+        view, log_likelihood, impossible = absorb(view, reading)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.group, axis=0)
         carry = view[:3], jax.tree.map(put, groups, view[3:]), waiting & ~this
         return carry, (log_likelihood, this & impossible)
 
     start = moments, (bank.loadings, bank.shapes), jnp.ones(p, bool)
     start = loops.varying_like(start, readings)
-    ((mean, root, _), groups, _), found = kernel(lambda: loops.scan(next_reading, start, length=p))
-    bank = Bank(mean[:n], root[:n], *groups, bank.groups)
+    end, found = kernel(lambda: loops.scan(next_reading, start, length=p))
+    (mean, root, _), (loadings, shapes), _ = end
+    bank = Bank(mean[:n], root[:n], loadings, shapes, bank.groups)
     return Corrected(bank, found[0].sum(), {"impossible": found[1].any(0)})
 
 
@@ -98,6 +100,7 @@ def _most_surprising(
     mean: Array, root: Array, noises: Array | None, readings: _Reading, waiting: Bool[Array, " p"]
 ) -> Int[Array, ""]:
     n = root.shape[1]
+    mean, root, noises, readings = lax.stop_gradient((mean, root, noises, readings))
     means, roots = (linalg.apply(readings.row[:, :n], x[:n]) for x in (mean, root))
 
     def chosen() -> Array:
@@ -188,7 +191,9 @@ def _split(
         sd = jnp.where(noise > 0, noise * rsqrt(jnp.where(noise > 0, noise, 1)), 0)
         row, noise = jnp.concatenate([row, sd[None]]), 0 * noise
     parents = view.shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
-    return axes, split_exactly(parents, Output(row, noise, None, cell), plan.indicator, pooled=False)
+    return axes, split_exactly(
+        parents, Output(row, noise, None, cell), plan.indicator, pooled=False
+    )
 
 
 def _axes(
@@ -204,7 +209,9 @@ def _axes(
         axes = householder.reflected(turn, linalg.identity(loadings))
         return axes, linalg.apply(axes.T, loadings)
     resolved = _without_least_resolved(lax.stop_gradient(shape))
-    axes = householder.basis(jnp.concatenate([unit[:, None], linalg.apply(loadings, resolved)], axis=1))
+    axes = householder.basis(
+        jnp.concatenate([unit[:, None], linalg.apply(loadings, resolved)], axis=1)
+    )
     return axes, (axes[:, :, None] * loadings[:, None]).sum(0)
 
 

@@ -160,8 +160,8 @@ def split_exactly(
     copes with open ends and with predictions narrower than its components. And each parent's
     children are shifted and scaled to have, together, its exact truncated mass, mean and variance.
 
-    Each parent has a window of its own. With `pooled` they all share the mixture's, so that children
-    with the same index agree on z.
+    Each parent has a window of its own. With `pooled` they all share the mixture's, so that
+    children with the same index agree on z.
     """
     indicator = cast(indicator, parents.means.dtype)
     z, cell = predict_output(parents, output), output.cell
@@ -173,6 +173,11 @@ def split_exactly(
     if pooled:
         mean = (weights * z.mean).sum()
         variance = (weights * ((z.mean - mean) ** 2 + variance)).sum()
+    else:
+        # A derivative holds the window still against the cell, so that a change of the parent only
+        # reweighs its children. Carried along with it, they make a slow state's derivative explode.
+        mean, variance, centre = lax.stop_gradient((mean, variance, cell.centre))
+        mean += cell.centre - centre
     start, width = _window(mean, variance, cell, indicator.components)
 
     # From here the window is [0, 1]. A parent far outside it has no weight, and the bounds only

@@ -25,6 +25,7 @@ from jaxqgsf._filters.method import Corrected, Method, Step
 from jaxqgsf._filters.status import Faults
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.lattice import FOR_MODES
 from jaxqgsf._gaussian.merge import merge_greedily
 from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.regression import count_pieces
@@ -55,7 +56,7 @@ class GSF(Method):
     brings their number back to `capacity`.
 
     For a `NonlinearModel`, each component is first cut into pieces where a function bends, and each
-    piece is linearised on its own. The reduction is then the tree, or your own.
+    piece is linearised on its own. The reduction is then "auto", "tree" or your own.
 
     Args:
         indicator: By default a shipped one that suits the capacity.
@@ -63,15 +64,15 @@ class GSF(Method):
             states and sensors.
         reduction: A `Reduction` of your own, or one of these names:
 
-            - `"auto"`: `"group"` for one state, for two sensors on two or three states, and for a
-              capacity below 32 with up to eight states; else `"tree"`. One slow state is sliced
-              more finely. On the other small models the tree is better if the process noise is
-              below about a hundredth of a cell.
-            - `"tree"`: merge children that lie close together, with a mixture for each group of
-              sensors that watch the same states. It suits any n and p. Its log-likelihood has small
-              jumps, of the size of its error.
+            - `"auto"`: lay a lattice over the children, and merge those in each of its bins. It
+              suits any n and p, fast states and slow. Its log-likelihood has small jumps, of the
+              size of its error. With up to eight states, a capacity below 32 (16 for one state) is
+              too small for a lattice, and groups instead.
+            - `"tree"`: the same in many passes, each of which halves every bin. It is several times
+              slower, and holds a posterior with many separate modes better.
             - `"group"`: merge the children that share their latest indicator components. It is the
-              fastest, and smooth in the model, but keeps the shape along two outputs only.
+              fastest, and smooth in the model, but blurs a slow state, and keeps the shape along
+              two outputs only.
             - `"kl"`: group to twice the capacity, then halve that by Runnalls' cost, in one round.
             - `"greedy"`: the full tensor product over the outputs, then Runnalls' merge.
         exact_moments: False uses the indicator just as the paper does, with `"greedy"`.
@@ -157,7 +158,11 @@ class GSF(Method):
         """What to change for a smaller error."""
         plan = self._plan_for(model)
         larger = f"raise capacity to {max(4 * plan.capacity, 64)}"
-        return larger if plan.passes or self.reduction == "auto" else f'{larger}, with reduction="auto"'
+        return (
+            larger
+            if plan.passes or self.reduction == "auto"
+            else f'{larger}, with reduction="auto"'
+        )
 
     def _weighs_junk(self) -> bool:
         return self.exact_moments
@@ -181,7 +186,9 @@ class GSF(Method):
             "lower capacity, or K",
         )
         if plan.groups:
-            return Bank.of(normalised(prior), group_sensors(model, plan.groups), plan.groups, d, count)
+            return Bank.of(
+                normalised(prior), group_sensors(model, plan.groups), plan.groups, d, count
+            )
         if plan.passes or model._curves:
             return first_mixture(normalised(prior), model, count)
         return merge_greedily(prior.unshared(), count)
@@ -220,8 +227,13 @@ class GSF(Method):
         if plan.reduction != "greedy":
             return correct_mixture(belief, step, plan)
         corrected, count = self._expand(belief, step), plan.used
-        kept, dropped = _pruned(corrected.belief.components(), self.prune and max(self.prune, count))
+        kept, dropped = _pruned(
+            corrected.belief.components(), self.prune and max(self.prune, count)
+        )
         return corrected._replace(belief=merge_greedily(kept, count), dropped=dropped)
+
+    def _predict(self, belief: Belief, step: Step) -> Belief:
+        return step.system.predict(belief, len(self._plan_at(step).passes) or FOR_MODES)
 
     def _expand(self, belief: Components, step: Step) -> Corrected:
         """The correction with no reduction: K**p children for each component."""

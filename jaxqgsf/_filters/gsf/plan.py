@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from jaxqgsf._filters.gsf.reduction import Reduction
-from jaxqgsf._gaussian.lattice import in_passes
+from jaxqgsf._gaussian.lattice import FOR_MODES, in_passes
 from jaxqgsf._indicator.indicator import Indicator
 
 _MOST_SHIPPED = 16
@@ -18,8 +18,8 @@ _MANY_STATES = 16
 class Plan(NamedTuple):
     """`used` components are in use, and the rest of the capacity is padding.
 
-    `passes` has the bins in each pass of the lattice, and is empty for any other reduction. `groups`
-    is the number of mixtures in the bank, or 0 for a single mixture and no bank.
+    `passes` has the bins in each pass of the lattice, and is empty for any other reduction.
+    `groups` is the number of mixtures in the bank, or 0 for a single mixture and no bank.
     """
 
     reduction: str | Reduction
@@ -71,7 +71,7 @@ def for_curves(
     indicator = indicator or Indicator.pretrained(indices)
     if isinstance(reduction, Reduction):
         return Plan(reduction, indicator, capacity, capacity)
-    passes = in_passes(capacity, capacity if reduction == "tree" else int(__import__("os").environ.get("PASSES", 1)))
+    passes = in_passes(capacity, capacity if reduction == "tree" else FOR_MODES)
     return Plan(reduction, indicator, capacity, math.prod(passes), passes)
 
 

@@ -22,7 +22,7 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.lattice import KEEP_CHOICES, kept, reduce_mixture, reduce_on_lattice
+from jaxqgsf._gaussian.lattice import KEEP_SUMS, kept, reduce_mixture, reduce_on_lattice
 from jaxqgsf._gaussian.merge import merge_greedily
 from jaxqgsf._gaussian.mixture import returned, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces, pieces_of, split
@@ -53,6 +53,7 @@ def correct_mixture(belief: Components, step: Step, plan: Plan) -> Corrected:
     """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
     (p, n), order = step.C.shape, None
     if plan.passes and p == 2 and step.system.h is None:
+        # The more surprising reading goes first.
         mean, cov = belief.moments()
         variances = (linalg.apply(step.C, cov) * step.C).sum(1) + linalg.diagonal(step.R)
         first, second = surprises(step.bounds, linalg.apply(step.C, mean), variances)
@@ -63,7 +64,7 @@ def correct_mixture(belief: Components, step: Step, plan: Plan) -> Corrected:
     joint, outputs = with_noises(belief, step)
     absorb = functools.partial(_absorb, plan, step.system.h, n)
     # A gradient works each split out again: storing its parts is slower, and far larger.
-    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_CHOICES)
+    absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
     each = outputs, jnp.arange(p), linalg.diagonal(step.R)
     joint, (log_likelihoods, impossible) = loops.scan(absorb, joint, each)
     belief = Components(joint.weights, joint.means[:n], joint.covs[:n, :n])
@@ -111,7 +112,7 @@ def _reduce(plan: Plan, children: Children, normal: Array | None, n: int) -> Com
 def unless_unread(
     corrected: Components, unchanged: Components, found: Split, output: Output
 ) -> tuple[Components, tuple[Array, Array]]:
-    """The belief after a reading that may be missing, its log-likelihood, and if it is impossible."""
+    """The belief, the log-likelihood and the fault, for a reading that may be missing."""
     used = seen = output.cell.seen
     if (junk := output.cell.junk) is not None:
         # Merging the junk children would lose their parents' shape.
@@ -128,7 +129,7 @@ def unless_unread(
 def _with_sensor(
     belief: Components, output: Output, curve: Curve, channel: Array, noise: Array, n: int
 ) -> tuple[Components, Output]:
-    """The belief in pieces, with the sensor's value as a last coordinate, which the output reads."""
+    """The belief in pieces, with the sensor's value as a last coordinate, and its output."""
     rounding = output.cell.span**2 / 12
 
     def judge(own: Array) -> Array:
