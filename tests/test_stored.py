@@ -53,6 +53,11 @@ def test_a_monte_carlo_result_of_version_1():
     assert list(scores.failed) == [1] and scores.mean("mse") == 2 and scores.mean("nees") == 1.5
 
 
+def test_a_monte_carlo_result_of_version_2_lists_the_runs_of_an_earlier_release():
+    result = qg.MonteCarloResult.load(STORED / "study-2.npz")
+    assert result.earlier_runs.tolist() == [0] and result["ours"].mean("mse") == 2
+
+
 @pytest.mark.parametrize("kind", [qg.FilterState, qg.MonteCarloResult, qg.Indicator])
 def test_other_files_are_refused_and_nothing_is_unpickled(kind, tmp_path):
     (tmp_path / "pickle").write_bytes(pickle.dumps({"version": 1}))

@@ -1,5 +1,6 @@
 """The runs of a Monte Carlo study that are done: in memory, on disk, and in other processes."""
 
+import dataclasses
 import io
 from pathlib import Path
 
@@ -20,7 +21,7 @@ class FinishedRuns:
             return Scores(mse, nees, coverage, log_score, {})
 
         self.result = MonteCarloResult({name: blank() for name in names}, level)
-        self.done = np.zeros(runs, bool)
+        self.done, self._earlier = np.zeros((2, runs), bool)
 
     def add(self, runs: np.ndarray, part: MonteCarloResult) -> None:
         """`part` has a row for each of `runs`, and its failures by run."""
@@ -30,23 +31,29 @@ class FinishedRuns:
                 getattr(scores, metric)[runs[wanted]] = getattr(part[name], metric)[wanted]
             scores.failed.update((i, x) for i, x in part[name].failed.items() if i < len(self.done))
         self.done[runs[wanted]] = True
+        self._earlier[runs[wanted]] = np.isin(runs[wanted], part.earlier_runs)
 
     def in_order(self) -> MonteCarloResult:
         for scores in self.result.values():
             for run in sorted(scores.failed):
                 scores.failed[run] = scores.failed.pop(run)
-        return self.result
+        return dataclasses.replace(self.result, earlier_runs=np.flatnonzero(self._earlier))
 
-    def read(self, folder: PathLike, fingerprint: str) -> None:
+    def read(self, folder: PathLike, fingerprint: str, earlier: str | None) -> None:
+        """Chunks with the `earlier` fingerprint are from an algorithm that has been replaced."""
         Path(folder).mkdir(parents=True, exist_ok=True)
         for path in sorted(Path(folder).glob("runs-*.npz")):
             arrays = load_arrays(path, "monte carlo")
-            if str(arrays["fingerprint"]) != fingerprint:
+            if (stored := str(arrays["fingerprint"])) not in (fingerprint, earlier):
                 raise ValueError(
                     f"{folder} holds another study, with a different seed, model, inputs, methods "
                     "or precision; choose another checkpoint folder"
                 )
-            self.add(arrays["runs"], from_arrays(arrays))
+            runs, part = arrays["runs"], from_arrays(arrays)
+            self.add(
+                runs,
+                part if stored == fingerprint else dataclasses.replace(part, earlier_runs=runs),
+            )
 
     def share(self) -> None:
         """Give every process of a `jax.distributed` job the runs of all the others."""
@@ -60,7 +67,8 @@ class FinishedRuns:
         def rows(scores: Scores) -> Scores:
             return Scores(**{x: getattr(scores, x)[runs] for x in METRICS}, failed=scores.failed)
 
-        return MonteCarloResult({k: rows(x) for k, x in self.result.items()}, self.result.level)
+        scores = {k: rows(x) for k, x in self.result.items()}
+        return MonteCarloResult(scores, self.result.level, np.flatnonzero(self._earlier))
 
 
 def first_fingerprint(folder: PathLike) -> str | None:

@@ -22,7 +22,7 @@ from jaxqgsf._monte_carlo.chunks import (
 )
 from jaxqgsf._monte_carlo.processes import agreement
 from jaxqgsf._monte_carlo.scores import MonteCarloResult
-from jaxqgsf._monte_carlo.study import fingerprint_of, make_study, terms_of, with_grouping
+from jaxqgsf._monte_carlo.study import as_it_began, make_study, terms_of
 from jaxqgsf._progress import progress_bar
 from jaxqgsf._storage.output import PathLike
 
@@ -82,12 +82,8 @@ def monte_carlo(
         finished = FinishedRuns(list(study.names), runs, n, level)
         fingerprint = ""
         if checkpoint is not None:
-            # A study goes on with the algorithm that it began with.
-            older, first = with_grouping(study), first_fingerprint(checkpoint)
-            fingerprint = fingerprint_of(study)
-            if first and first != fingerprint and first == fingerprint_of(older):
-                study, fingerprint = older, first
-            finished.read(checkpoint, fingerprint)
+            study, fingerprint, earlier = as_it_began(study, first_fingerprint(checkpoint))
+            finished.read(checkpoint, fingerprint, earlier)
         if jax.process_count() > 1:
             # The kind of device sets `width`, and with it each process's share of the runs.
             terms |= terms_of(study) | {"runs": str(runs), "devices": devices[0].platform}

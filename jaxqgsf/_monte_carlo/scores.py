@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxqgsf._storage.output import PathLike
 from jaxqgsf._storage.versions import load_arrays, save_arrays
@@ -75,6 +75,8 @@ class MonteCarloResult(Mapping[str, Scores]):
     Attributes:
         scores: The same mapping, as a dict.
         level: The probability of the credible intervals.
+        earlier_runs: The numbers of the runs that a checkpoint kept from an earlier release, whose
+            `GSF` had a reduction that has since been replaced. The printed table says so too.
 
     Example:
         ```python
@@ -87,6 +89,9 @@ class MonteCarloResult(Mapping[str, Scores]):
 
     scores: dict[str, Scores]
     level: float
+    earlier_runs: Int[np.ndarray, " k"] = dataclasses.field(
+        default_factory=lambda: np.zeros(0, int)
+    )
 
     def __getitem__(self, name: str) -> Scores:
         return self.scores[name]
@@ -103,7 +108,12 @@ class MonteCarloResult(Mapping[str, Scores]):
             columns = [name], [str(len(scores.failed))], *(_cells(scores, x) for x in METRICS)
             rows += map(list, itertools.zip_longest(*columns, fillvalue=""))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        if count := len(self.earlier_runs):
+            lines.append(f"{count} runs are from an earlier release, with another reduction.")
+            later = np.delete(np.arange(len(next(iter(self.values())).nees)), self.earlier_runs)
+            lines += [f"The default changed from run {run} on." for run in later[:1]]
+        return "\n".join(lines)
 
     def save(self, path: PathLike) -> None:
         """Write it as an npz file of plain arrays.
@@ -148,6 +158,7 @@ def _cells(scores: Scores, metric: str) -> list[str]:
 
 def to_arrays(result: MonteCarloResult) -> dict[str, Any]:
     arrays: dict[str, Any] = {"methods": list(result), "level": result.level}
+    arrays["earlier_runs"] = np.asarray(result.earlier_runs, np.int64)
     for i, scores in enumerate(result.values()):
         arrays |= {f"{metric}_{i}": getattr(scores, metric) for metric in METRICS}
         arrays[f"failed_runs_{i}"] = np.array(list(scores.failed), np.int64)
@@ -163,4 +174,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> MonteCarloResult:
         reasons = (x.decode() for x in arrays[f"failed_reasons_{i}"].tolist())
         failed = dict(zip(arrays[f"failed_runs_{i}"].tolist(), reasons, strict=True))
         scores[name] = Scores(**{x: arrays[f"{x}_{i}"] for x in METRICS}, failed=failed)
-    return MonteCarloResult(scores, float(arrays["level"]))
+    # Version 1 has no such runs.
+    earlier = arrays.get("earlier_runs", np.zeros(0, np.int64))
+    return MonteCarloResult(scores, float(arrays["level"]), earlier)

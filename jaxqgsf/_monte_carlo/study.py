@@ -13,14 +13,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxqgsf._arrays import as_key, check_count, is_traced
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.gsf.plan import chosen
 from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.problem import Problem, make_problem, validated
 from jaxqgsf._filters.scan import Recorder, run
 from jaxqgsf._filters.status import Status, record
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
-from jaxqgsf._model.model import arrays, check_values, replace, sizes
+from jaxqgsf._model.model import Model, arrays, check_values, replace, sizes
 from jaxqgsf._model.nonlinear import AnyModel, as_model
 from jaxqgsf._model.simulation import simulate
 
@@ -105,9 +104,12 @@ def score_run(study: Study, number: Int[Array, ""]) -> list[tuple[Any, Status]]:
     return [score(method) for method in study.methods]
 
 
-def fingerprint_of(study: Study) -> str:
-    """Of all that the results depend on. Functions are known by what they give in the first run."""
-    settings = [study.names, study.steps, study.level, *_settings(study)]
+def fingerprint_of(study: Study, *, before_lattice: bool = False) -> str:
+    """Of all that the results depend on. Functions are known by what they give in the first run.
+
+    `before_lattice` gives the one that releases without the lattice wrote for the same call.
+    """
+    settings = [study.names, study.steps, study.level, *_settings(study, before_lattice)]
     u = study.problem.u if study.draw_inputs is None else study.draw_inputs(study.key)
     trial = simulate(study.key, study.problem.model, u, steps=study.steps)[1]
     methods = [method._with_key(study.key) for method in study.methods]
@@ -151,8 +153,26 @@ def terms_of(study: Study) -> dict[str, str]:
     return terms
 
 
-def with_grouping(study: Study) -> Study:
-    """As releases that had no tree ran it, where `GSF()` meant `reduction="group"`."""
+def as_it_began(study: Study, stored: str | None) -> tuple[Study, str, str | None]:
+    """The study that a checkpoint with this fingerprint holds, its own, and its earlier one.
+
+    In earlier releases `GSF()` could stand for grouping, and such a study goes on with that. The
+    other reductions that it stood for are gone, so only their finished runs are kept.
+    """
+    own = fingerprint_of(study)
+    if stored is None:
+        return study, own, None
+    if stored != own:
+        grouped = _with_grouping(study)
+        both = fingerprint_of(grouped), fingerprint_of(grouped, before_lattice=True)
+        if stored in both:
+            return grouped, *both
+    return study, own, fingerprint_of(study, before_lattice=True)
+
+
+def _with_grouping(study: Study) -> Study:
+    if study.problem.model._curves:
+        return study
 
     def older(method: Method) -> Method:
         automatic = isinstance(method, GSF) and method.reduction == "auto"
@@ -161,27 +181,35 @@ def with_grouping(study: Study) -> Study:
     return dataclasses.replace(study, methods=tuple(map(older, study.methods)))
 
 
-def _settings(study: Study) -> list[tuple[str, list[tuple[str, Any]]]]:
-    n, p = (sizes(study.problem.model)[axis] for axis in "np")
-    return [_changed_settings(method, n, p) for method in study.methods]
+def _settings(
+    study: Study, before_lattice: bool = False
+) -> list[tuple[str, list[tuple[str, Any]]]]:
+    def changed(method: Method) -> list[tuple[str, Any]]:
+        static = (x for x in dataclasses.fields(method) if x.metadata.get("static"))
+        values = {x.name: value for x in static if (value := getattr(method, x.name)) != x.default}
+        if isinstance(method, GSF):
+            reduction = _reduction(method, study.problem.model, before_lattice)
+            values |= {} if reduction == "group" else {"reduction": reduction}
+        return sorted(values.items())
+
+    return [(type(method).__name__, changed(method)) for method in study.methods]
 
 
-def _changed_settings(method: Method, n: int, p: int) -> tuple[str, list[tuple[str, Any]]]:
-    changed = {
-        field.name: value
-        for field in dataclasses.fields(method)
-        if field.metadata.get("static") and (value := getattr(method, field.name)) != field.default
-    }
-    if isinstance(method, GSF):
-        reduction = chosen(method.reduction, method.capacity, n, p)
-        if refines(method.reduction, method.capacity, n):
-            changed["reduction"] = "refined"
-        elif reduction != "group":
-            # The structure of a `Reduction` shows its class and its static fields.
-            changed["reduction"] = (
-                reduction if isinstance(reduction, str) else _structure(reduction)
-            )
-    return type(method).__name__, sorted(changed.items())
+def _reduction(method: GSF, model: Model, before_lattice: bool) -> str:
+    """A name for the algorithm that the method stands for."""
+    if not isinstance(method.reduction, str):
+        # The structure of a `Reduction` shows its class and its static fields.
+        return _structure(method.reduction)
+    if not before_lattice:
+        plan = method._plan_for(model)
+        lattice = f"lattice {plan.passes}, {plan.indicator.components}"
+        return lattice if plan.passes else str(plan.reduction)
+    if method.reduction != "auto":
+        return method.reduction
+    (p, n), capacity = model.C.shape[-2:], method.capacity or 32
+    if n == 1 and capacity >= 16:
+        return "refined"
+    return "group" if (p == 2 and n <= 3) or (capacity < 32 and n <= 8) else "tree"
 
 
 def _structure(module: Any) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
+from experiments import hard_models
 from jaxqgsf._monte_carlo import chunks
 from jaxqgsf._monte_carlo import monte_carlo as module
 from jaxqgsf._monte_carlo import processes as peers
@@ -221,3 +222,21 @@ def test_a_study_of_one_slow_state_that_began_with_plain_grouping_keeps_it(tmp_p
 
     study(2, "group", checkpoint=tmp_path)
     assert_same(study(4, "auto", checkpoint=tmp_path), study(4, "group"))
+
+
+def test_a_checkpoint_of_a_replaced_default_keeps_its_runs_and_says_so(tmp_path):
+    """The stored runs are the tree's, from the last release in which it was the default."""
+    folder = shutil.copytree(ROOT / "tests" / "stored" / "checkpoint-1-tree", tmp_path / "study")
+    (stored,) = map(qg.MonteCarloResult.load, folder.iterdir())
+    model = hard_models.CASES["slow encoder"][0]()
+
+    def study(**settings):
+        return qg.monte_carlo(7, model, runs=4, steps=30, chunk=2, **settings)
+
+    fresh = study()
+    for resumed in (study(checkpoint=folder), study(checkpoint=folder)):
+        assert_same(resumed["GSF"].mse, np.vstack([stored["GSF"].mse, fresh["GSF"].mse[2:]]), 0)
+        assert resumed.earlier_runs.tolist() == [0, 1] and "changed from run 2 on" in str(resumed)
+    assert not len(fresh.earlier_runs) and "changed" not in str(fresh)
+    resumed.save(tmp_path / "study.npz")
+    assert str(qg.MonteCarloResult.load(tmp_path / "study.npz")) == str(resumed)
