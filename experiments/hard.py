@@ -12,7 +12,7 @@ from experiments.hard_models import CASES, RELATIVES, case
 METHODS = {
     "32": qg.GSF(capacity=32),
     "GSF()": qg.GSF(),
-    "1,024": qg.GSF(capacity=1024, reduction="tree"),
+    "1,024": qg.GSF(capacity=1024),
 }
 PARTICLES, MOST_PARTICLES, KEYS = (1000, 10_000), 100_000, range(10, 14)
 
@@ -70,7 +70,7 @@ def main() -> None:
     rows = [accuracy(name) for name in CASES | RELATIVES]
     mean = np.exp(np.log([[float(x) for x in row[2:6]] for row in rows[: len(CASES)]]).mean(0))
     rows.insert(len(CASES), ("**Geometric mean**", "", *(f"{x:.4f}" for x in mean), "", ""))
-    header = "Case", "n, p", "Kalman", "Grouping", "GSF()", "Tree, 1,024", "Reference"
+    header = "Case", "n, p", "Kalman", "Grouping", "GSF()", "Capacity 1,024", "Reference"
     common.report("hard_accuracy", (*header, "Log-likelihood, a step"), rows)
 
 

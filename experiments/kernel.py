@@ -33,7 +33,8 @@ CASES = [
 
 def program(task: str, capacity: int, size: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """The function to compile, and its arguments."""
-    two, method, (steps, runs) = common.example(2), qg.GSF(capacity=capacity), SIZES[size]
+    two, (steps, runs) = common.example(2), SIZES[size]
+    method = qg.GSF(capacity=capacity, reduction="group")
 
     def estimate(model: qg.Model, y: Array, u: Array) -> tuple[Array, ...]:
         found = qg.filter(model, y, u, method=method)

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tarfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,9 @@ import jaxqgsf as qg
 from experiments import common, hard_models, nonlinear_models
 
 COMMIT = "8ec8e81"
-RUNS, ROUNDS = int(os.environ.get("RUNS", 256)), 5
+# A batch has this many runs, of this many steps.
+RUNS, SHORT = 256, 10
+ROUNDS = 3
 METHODS = {
     "GSF()": qg.GSF(),
     "GSF(capacity=8)": qg.GSF(capacity=8),
@@ -32,7 +34,11 @@ METHODS = {
 EXAMPLES = "example 1", "example 2"
 # Each table's cases, methods, and ways to call the filter.
 TABLES = {
-    "hard": (hard_models.CASES, ["GSF()"], os.environ.get("WAYS", "plain jit vmap gradient").split()),
+    "hard": (
+        hard_models.CASES,
+        ["GSF()"],
+        ["plain", "jit", "vmap", "gradient"],
+    ),
     "paper": (EXAMPLES, METHODS, ["plain", "jit", "vmap"]),
     "nonlinear": (nonlinear_models.CASES, ["GSF()"], ["plain", "jit"]),
     "large": (["32 states", "64 states"], ["GSF()"], ["plain", "jit"]),
@@ -54,7 +60,7 @@ def problem(name: str) -> tuple[Any, Any, Any]:
 
 @functools.lru_cache(1)
 def prepared(name: str, method: str, way: str) -> tuple[Callable[[], Any], int]:
-    """A call, and how many steps it takes. A batch has short runs, each from its own log."""
+    """A call, and how many steps it takes."""
     (model, y, u), settings = problem(name), {"method": METHODS[method]}
 
     def means(y: Any) -> Any:
@@ -68,9 +74,9 @@ def prepared(name: str, method: str, way: str) -> tuple[Callable[[], Any], int]:
         arrays = model.A, model.C, model.Q, model.R
         return functools.partial(jax.jit(jax.value_and_grad(log_likelihood)), arrays), len(y)
     if way == "vmap":
-        u, keys = None if u is None else u[:20], jax.random.split(jax.random.key(0), RUNS)
-        y = jax.vmap(lambda key: qg.simulate(key, model, u, steps=20)[1])(keys)
-        return functools.partial(jax.jit(jax.vmap(means)), y), 20 * RUNS
+        u, keys = None if u is None else u[:SHORT], jax.random.split(jax.random.key(0), RUNS)
+        y = jax.vmap(lambda key: qg.simulate(key, model, u, steps=SHORT)[1])(keys)
+        return functools.partial(jax.jit(jax.vmap(means)), y), SHORT * RUNS
     return functools.partial(means if way == "plain" else jax.jit(means), y), len(y)
 
 
@@ -101,9 +107,17 @@ def worker(package: Path) -> subprocess.Popen[str]:
     return subprocess.Popen(command, env=os.environ | {"PYTHONPATH": paths}, **pipes)
 
 
-def ask(process: Any, *call: str) -> list[float]:
-    print(*call, sep="|", file=process.stdin, flush=True)
-    return [float(x) for x in process.stdout.readline().split()]
+def ask(processes: Sequence[Any], *call: str) -> list[list[float]]:
+    """All of them at once."""
+    for process in processes:
+        print(*call, sep="|", file=process.stdin, flush=True)
+    return [[float(x) for x in process.stdout.readline().split()] for process in processes]
+
+
+def in_turn(processes: Sequence[Any], *call: str) -> list[list[float]]:
+    """Each round's times, after both have compiled."""
+    ask(processes, *call)
+    return [[ask([x], *call)[0][1] for x in processes] for _ in range(ROUNDS)]
 
 
 def compare(table: str, cases: Iterable[str], earlier: Any, ours: Any) -> None:
@@ -111,12 +125,7 @@ def compare(table: str, cases: Iterable[str], earlier: Any, ours: Any) -> None:
     rows, ratios = [], []
     for name in cases:
         for method in methods:
-            times = np.array(
-                [
-                    [[ask(x, name, method, way)[1] for x in (earlier, ours)] for _ in range(ROUNDS)]
-                    for way in ways
-                ]
-            )
+            times = np.array([in_turn((earlier, ours), name, method, way) for way in ways])
             ratios.append(np.median(times[..., 0] / times[..., 1], 1))
             cells = zip(np.median(times[..., 1], 1), ratios[-1], strict=True)
             rows.append((name, method, *(f"{us:.3g} ({ratio:.2f})" for us, ratio in cells)))
@@ -128,11 +137,13 @@ def compare(table: str, cases: Iterable[str], earlier: Any, ours: Any) -> None:
 def first_calls(cases: Iterable[str]) -> None:
     def first(package: Path, name: str) -> float:
         with worker(package) as process:
-            return ask(process, name, "GSF()", "plain")[0]
+            return ask([process], name, "GSF()", "plain")[0][0]
 
     rows = []
     for name in cases:
-        pairs = np.array([(first(unpacked(), EXAMPLES[1]), first(common.ROOT, name)) for _ in "123"])
+        pairs = np.array(
+            [(first(unpacked(), EXAMPLES[1]), first(common.ROOT, name)) for _ in "123"]
+        )
         rows.append((name, np.median(pairs[:, 1]), np.median(pairs[:, 1] / pairs[:, 0])))
     common.report("release_first", ("Case", "Seconds", f"In example 2's at {COMMIT}"), rows)
 

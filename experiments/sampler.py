@@ -41,7 +41,7 @@ def main(steps: int = 300, draws: int = 2000) -> dict[str, tuple[float, float]]:
 
 
 def acceptance(method: qg.GSF, draws: int = 200) -> float:
-    """The mean acceptance rate of NUTS for log Q of the slow encoder, where the tree has jumps."""
+    """The mean acceptance rate of NUTS for log Q of the slow encoder, through any jumps."""
     build, steps = CASES["slow encoder"]
     model = build()
     y = readings(model, steps)
@@ -61,5 +61,5 @@ def acceptance(method: qg.GSF, draws: int = 200) -> float:
 if __name__ == "__main__":
     common.double_precision()
     common.report("sampler", ("Q, truly 1", "Mean", "sd"), [(k, *x) for k, x in main().items()])
-    rates = [(name, acceptance(qg.GSF(reduction=name))) for name in ("tree", "group")]
+    rates = [(name, acceptance(qg.GSF(reduction=name))) for name in ("auto", "group")]
     common.report("sampler_acceptance", ("Reduction", "Acceptance rate"), rates)

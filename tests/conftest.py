@@ -13,7 +13,7 @@ OPTIMISED = jax.make_user_context()
 # From `pytest --durations=0`. The files that are not named follow.
 LONGEST_FIRST = (
     "filters/test_setups.py",
-    "filters/test_tree.py",
+    "filters/test_lattice.py",
     "filters/test_nonlinear.py",
     "filters/test_gradients.py",
     "tasks/test_fitting.py",

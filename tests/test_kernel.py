@@ -116,6 +116,42 @@ def test_what_a_kernel_cannot_hold_runs_outside_one():
     np.testing.assert_array_equal(sort(-XS), -XS[::-1])
 
 
+TABLE = np.random.default_rng(0).normal(size=(7, 5, 3))
+PLACES = np.random.default_rng(1).integers(-2, 9, (4, 70))
+KNOTS = np.linspace(-2, 2, 9)
+WITHOUT_RULES = {
+    "rows": lambda x, i: x.reshape(7, -1).at[i % 7].get(mode="promise_in_bounds"),
+    "two indices": lambda x, i: x[i[0], :, i[1] % 3],
+    "along an axis": lambda x, i: jnp.take_along_axis(x, i[:3, :35].T.reshape(7, 5, 3) % 5, 1),
+    "windows": lambda x, i: jax.vmap(lambda k: lax.dynamic_slice(x, (k, k, k), (2, 3, 3)))(i[0]),
+    "no places": lambda x, i: x.at[i[0, :0]].add(x[i[0, :0]]),
+    "sums": lambda x, i: x.at[i, 1].add(x[i // 2, 0] ** 2),
+    "largest": lambda x, i: x[:, 0, 0].at[i].max(jnp.sin(x[0, 0, 0] * jnp.arange(70.0)[None])),
+    "set": lambda x, i: x.at[i[0, 0] % 3 + jnp.array([4, 0])].set(2 * x[:2], unique_indices=True),
+    "lookup table": lambda x, i: jnp.interp(x.ravel(), KNOTS, x.ravel()[:9]),
+    "small product": lambda x, i: jnp.einsum("abi,ajb->aij", x, x[:, :4, :1] * x[:, None, :, 0]),
+    "JAX's own decomposition": lambda x, i: jax.scipy.special.i0e(x),
+    "barrier": lambda x, i: lax.optimization_barrier(x * x) - x,
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_RULES)
+def test_indexing_and_what_decomposes_stay_in_a_kernel(name):
+    def both(x, places):
+        def run(wrap):
+            def value(x):
+                return wrap(lambda: WITHOUT_RULES[name](x, places))
+
+            found, pullback = jax.vjp(value, x)
+            return found, None if "JAX" in name else pullback(jnp.cos(found))
+
+        return run(kernel), run(lambda body: body())
+
+    lowered = jax.jit(both).lower(TABLE, PLACES)
+    assert lowered.as_text().count("xla_cpu_small_call") == 2 - ("JAX" in name)
+    assert_same(*lowered.compile()(TABLE, PLACES))
+
+
 def test_a_kernels_random_bits_are_jaxs():
     a, b, others = np.random.default_rng(0).integers(2**32, size=(3, 70), dtype=np.uint32)
     key = others[:2]

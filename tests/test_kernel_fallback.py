@@ -111,23 +111,31 @@ def log(caplog):
     ]
 
 
-KNOTS = np.linspace(-20, 20, 9)
-CURVES = {
-    "holds lgamma,": (lambda z: z, lambda v: v + 0 * jax.lax.lgamma(v * v + 1)),
-    "holds gather (in interp),": (
-        lambda z: jnp.interp(z, KNOTS, KNOTS**3),
-        lambda v: jnp.interp(v, KNOTS**3, KNOTS),
-    ),
-}
-
-
-@pytest.mark.parametrize("words", CURVES)
-def test_a_curve_with_no_rule_is_warned_of_once(words, log):
-    model = scalar(quantizer=qg.WienerQuantizer(qg.UniformQuantizer(10.0), *CURVES[words]))
+def trace_twice(*curves):
+    model = scalar(quantizer=qg.WienerQuantizer(qg.UniformQuantizer(10.0), *curves))
     for steps in (3, 4):
         run = jax.jit(lambda y, u: qg.filter(model, y, u, method=qg.GSF(capacity=1)).mean)
-        run.trace(Y[:steps], U[:steps])
-    assert log(words) == [logging.WARNING]
+        traced = run.trace(Y[:steps], U[:steps])
+    return traced
+
+
+def test_a_curve_with_no_rule_is_warned_of_once(log):
+    trace_twice(lambda z: z, lambda v: v + 0 * jax.lax.lgamma(v * v + 1))
+    assert log("holds lgamma,") == [logging.WARNING]
+
+
+def test_a_lookup_table_is_part_of_the_kernel(log):
+    knots = np.linspace(-20, 20, 9)
+    curves = (lambda z: jnp.interp(z, knots, knots**3), lambda v: jnp.interp(v, knots**3, knots))
+    assert MARK in trace_twice(*curves).lower().as_text() and not log("")
+
+
+def test_a_reading_in_continuous_time_is_one_kernel(log):
+    model = scalar(A=-0.1, B=None, D=None)
+    start = qg.filter(qg.discretize(model, times=[0.5]), [0.0], method=qg.KalmanFilter()).final
+    later = qg.discretize(model, times=[0.75])
+    assert qg.filter(later, [0.0], start=start, method=qg.KalmanFilter()).ok
+    assert logging.WARNING not in log("")
 
 
 @pytest.mark.parametrize("method", [qg.ParticleFilter(7), qg.GridFilter(32), qg.GSF.paper(2)])

@@ -88,8 +88,23 @@ def branching(x, rng):
     return lax.cond(x.mean() > 0.6, lambda: jnp.exp(-x), lambda: x - x.min())
 
 
+def gathering(x, rng):
+    axis = int(rng.integers(x.ndim))
+    places = rng.integers(-1, x.shape[axis] + 1, rng.choice(SIZES[:5], rng.integers(1, 3)))
+    found = jnp.take(x, places, axis, mode=["clip", "fill", "wrap"][rng.integers(3)], fill_value=1)
+    return found if found.ndim < 5 and found.size < 5000 else x
+
+
+def scattering(x, rng):
+    axis, count = int(rng.integers(x.ndim)), int(rng.choice(SIZES))
+    places = (slice(None),) * axis + (rng.integers(count + 1, size=x.shape[axis]),)
+    table = jnp.full((*x.shape[:axis], count, *x.shape[axis + 1 :]), 0.1)
+    found = table.at[places].add(x * x, mode=["clip", "drop"][rng.integers(2)])
+    return found if found.size < 5000 else x
+
+
 STEPS = (arithmetic, outer, outer, reduction, position, transposition, reshaping, slicing, joining)
-STEPS += (indexing, scanning, mapping, branching)
+STEPS += (indexing, scanning, mapping, branching, gathering, scattering)
 
 
 def check(seed, transform):

@@ -188,9 +188,9 @@ def _bins(
 
 def _number(places: Float[Array, "axes K M"], levels: Float[Array, "axes #K #M"]) -> Array:
     """The bin's number, in which the first axis counts most. The outermost bins are open."""
-    number: Any = 0
+    number = jnp.zeros((), places.dtype)
     for place, count in zip(places, levels, strict=True):
-        number = number * count + jnp.floor(clip(place, 0, count - 1))
+        number = jnp.floor(number) * count + clip(place, 0, count - 1)
     return number.astype(jnp.int32)
 
 

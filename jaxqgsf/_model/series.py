@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.lattice import reduce_mixture
+from jaxqgsf._gaussian.lattice import FOR_MODES, reduce_mixture
 from jaxqgsf._gaussian.regression import Pieces, pieces_of
 from jaxqgsf._model.functions import Driven
 from jaxqgsf._model.model import Model, arrays, is_varying, sizes
@@ -100,17 +100,19 @@ class System(NamedTuple):
         """Equation (2), without its noise."""
         return self.sensed(x) + linalg.lift(self.bias, x.ndim)
 
-    def predict(self, belief: _Belief) -> _Belief:
+    def predict(self, belief: _Belief, passes: int = FOR_MODES) -> _Belief:
         """The prediction stage, (23) to (26).
 
         The next state is a linear map of this one plus independent Gaussian noise. So each
         component keeps its weight, and N(m, P) becomes N(A m + drift, A P A' + Q). With nonlinear
-        dynamics that holds for its `pieces`, which are then merged.
+        dynamics that holds for its `pieces`, which are then merged in so many `passes`.
         """
         if self.f is None:
             return belief.mapped(self.A, self.drift, self.Q)
         pieces, count = self.pieces(belief), len(belief.components().weights)
-        found: Any = reduce_mixture(kernel(lambda: pieces.mapped(self.drift, self.Q)), count)
+        found: Any = reduce_mixture(
+            kernel(lambda: pieces.mapped(self.drift, self.Q)), count, passes
+        )
         return found
 
     def pieces(self, belief: Belief) -> Pieces:

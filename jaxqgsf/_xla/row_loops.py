@@ -27,7 +27,7 @@ from jaxqgsf._xla.stage import (
     reshaped,
 )
 
-_ROWS_A_TURN = 5
+_ROWS_A_TURN, _MOST_PARTS = 12, 4
 
 
 def emit_rows(homes: Homes, node: Node) -> Value:
@@ -83,7 +83,7 @@ def _for_each(
     """
     *others, length = batch
     # A turn of the loop costs as much as a row or two, so each takes several, from far apart.
-    spare = _ROWS_A_TURN // math.prod(others) if length >= LONG else 1
+    spare = min(_ROWS_A_TURN // math.prod(others), _MOST_PARTS) if length >= LONG else 1
     parts = next(k for k in range(max(spare, 1), 0, -1) if length % k == 0)
     kinds = [array_type((), UNSIGNED), start.type]
     loop = hlo.WhileOp(kinds, [filled(0, UNSIGNED), start])

@@ -1,5 +1,7 @@
 """What every method promises."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
+from experiments import common
 from tests import plain
 from tests.cases import (
     DENSE_R,
@@ -194,3 +197,58 @@ def test_particles_have_the_exact_likelihood_for_a_dense_r(p):
     )
     found = qg.log_likelihood(model, y[None], method=qg.ParticleFilter(5000))
     assert found == pytest.approx(np.log(exact), abs=1e-6 if p == 2 else 0.01)
+
+
+def crowded(n, p, **quantizer):
+    """Sensors with correlated noises that mix slow states. Two states have no bank."""
+    C = np.random.default_rng(p).normal(size=(p, n))
+    return qg.Model(
+        A=0.97 * np.eye(n),
+        C=C / np.linalg.norm(C, axis=1)[:, None],
+        Q=0.02 * np.eye(n),
+        R=0.01 * (0.4 + 0.6 * np.eye(p)),
+        initial_mean=np.zeros(n),
+        initial_cov=0.3 * np.eye(n),
+        quantizer=qg.UniformQuantizer(**({"step": 1.0} | quantizer)),
+    )
+
+
+@functools.cache
+def solved(n, p):
+    y = np.array(qg.simulate(1, crowded(n, p), steps=20)[1])
+    return y, qg.filter(crowded(n, p), y, method=qg.RaoBlackwellFilter(20_000))
+
+
+with_and_without_a_bank = pytest.mark.parametrize(("n", "p"), [(2, 2), (3, 3)])
+
+
+@with_and_without_a_bank
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_default_takes_a_dense_r_exact_readings_and_far_tails(n, p, dtype):
+    def run(model, y):
+        found = qg.filter(*jax.tree.map(lambda x: np.asarray(x, dtype), (model, y)))
+        assert found.ok and found.mean.dtype == dtype
+        return found
+
+    model, (y, exact) = crowded(n, p), solved(n, p)
+    assert error(run(model, y), exact) < 0.03
+
+    unquantized = crowded(n, p, step=0.0)
+    found, kalman = run(unquantized, y), plain.kalman(unquantized, y, np.zeros((len(y), 0)))
+    assert_same((found.mean, found.cov), (kalman.mean, kalman.cov), 1e3 * np.finfo(dtype).eps)
+
+    # So far out, the cell's nearer edge is all that counts.
+    far = np.full_like(y, np.nan)
+    far[0, 0] = 500
+    edge = plain.kalman(model, far - 0.5, np.zeros((len(y), 0)))
+    assert error(run(model, far), edge) < 0.01
+
+
+@with_and_without_a_bank
+def test_the_default_takes_readings_that_wrap_and_outliers(n, p):
+    y, exact = solved(n, p)
+    given = np.vstack([y, y[-1:] + 8 * np.eye(p)[:1]])
+    found = qg.filter(crowded(n, p, period=16.0, glitch=1e-4), given % 16)
+    assert found.ok and common.error(found.mean[:-1], exact) < 0.03
+    assert found.glitch_probability[-1, 0] > 0.999
+    assert np.abs(found.mean[-1] - found.mean[-2]).max() < 0.3

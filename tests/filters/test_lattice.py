@@ -1,4 +1,4 @@
-"""The tree reduction and the bank, on models that grouping cannot hold."""
+"""The lattice and the bank, on models that grouping cannot hold."""
 
 import equinox as eqx
 import jax
@@ -9,8 +9,6 @@ import pytest
 import jaxqgsf as qg
 from experiments import hard_models as hard
 from jaxqgsf._filters.gsf.sensors import group_sensors
-from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.tree import merge_by_tree, tabulate
 from tests import plain
 from tests.cases import DENSE_R, assert_same, deviations, draw, error, planar, with_gaps
 
@@ -26,24 +24,10 @@ def scaled(model, logs):
     return eqx.tree_at(lambda m: (m.Q, m.R), model, arrays)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_tree_keeps_the_moments_and_parts_clusters(seed):
-    random = np.random.default_rng(seed)
-    corners = np.array([[1.5, 1.5, -1.5, -1.5], [0.5, -0.5, 0.5, -0.5]])
-    means = np.repeat(corners, 10, 1) + 0.01 * random.normal(size=(2, 40))
-    roots = 0.2 * random.normal(size=(2, 2, 40))
-    covs = np.einsum("ikm,jkm->ijm", roots, roots) + np.diag([0, 0.5])[..., None]
-    given = Components(*map(jnp.asarray, (random.dirichlet(np.full(40, 20)), means, covs)))
-    found = jax.jit(lambda x: merge_by_tree(tabulate(x), 4))(given)
-    assert_same(found.moments(), given.moments())
-    distances = np.abs(found.means[:, :, None] - corners[:, None]).max(0)
-    assert distances.min(0).max() < 0.02
-
-
 def test_sensors_share_a_mixture_if_they_watch_the_same_states_in_any_basis():
     model = hard.rooms(4)
     C = np.asarray(model.C)[[0, 1, 0, 2, 3, 2]] * np.array([1, 1, -50, 1, 1, 1e-3])[:, None]
-    groups = group_sensors(eqx.tree_at(lambda m: m.C, model, jnp.asarray(C)))
+    groups = group_sensors(eqx.tree_at(lambda m: m.C, model, jnp.asarray(C)), 4)
     assert groups.tolist() == [0, 1, 0, 2, 3, 2]
 
 
@@ -186,7 +170,7 @@ def test_rao_blackwellised_particles_converge_to_the_grid(quantizer):
 
 def test_diagnose_measures_a_methods_error_and_says_what_to_raise():
     exact = hard.room_by_room(ROOMS, ROOMS_Y)
-    for method, verdict in ((qg.GSF(capacity=4), 'to 64, with reduction="tree"'), (SMALL, "near")):
+    for method, verdict in ((qg.GSF(capacity=4), "raise capacity to 64."), (SMALL, "near")):
         found = qg.diagnose(1, ROOMS, ROOMS_Y, method=method, particles=10_000).accuracy
         true = error(qg.filter(ROOMS, ROOMS_Y, method=method), exact)
         assert abs(found.error - true) < 1.5 * found.uncertainty < 0.04 and verdict in str(found)

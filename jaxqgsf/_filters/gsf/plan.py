@@ -79,8 +79,9 @@ def _for_the_lattice(
     reduction: str | Reduction, indicator: Indicator | None, capacity: int | None, n: int, p: int
 ) -> Plan:
     capacity = capacity or _capacity(n, p)
-    # Many sensors on two states leave thin slivers of their cells, whose edges must be sharp.
-    indices = _USUAL if capacity > 256 or p > n == 2 else 6
+    # Edges must be sharper where the cell is all of the posterior's shape, as with one state, and
+    # where many sensors leave thin slivers of two states.
+    indices = _USUAL if capacity > 256 or n == 1 or p > n == 2 else 6
     passes = in_passes(capacity, capacity if reduction == "tree" else 1)
     groups = min(n, p)
     if reduction == "auto" and n <= 2:
@@ -100,6 +101,9 @@ def _capacity(n: int, p: int) -> int:
         return 16 if p >= 3 else 64
     if n == 1:
         return 64
+    if n == p == 2:
+        # The paper's example has this size, and with more it would lose too much time to grouping.
+        return 96
     return 256 if p > n or (p <= 3 and n + p > 4 and n < _USUAL) else 128
 
 
