@@ -53,6 +53,7 @@ paper: .venv/.base
 	$(BIN)/python -m experiments.paper
 
 bench: .venv/.bench
+	$(BIN)/python -m experiments.headline
 	$(BIN)/python -m experiments.release
 	$(BIN)/python -m experiments.speed
 	$(BIN)/python -m experiments.waiting

@@ -15,7 +15,8 @@ import numpy as np
 import jaxqgsf as qg
 from experiments import common
 
-METHODS = {f"GSF(capacity={x})": qg.GSF(capacity=x) for x in (8, 16, 32, 64)}
+METHODS = {f"GSF(capacity={x})": qg.GSF(capacity=x) for x in (8, 16)}
+METHODS |= {"GSF()": qg.GSF(), 'GSF(reduction="group")': qg.GSF(reduction="group")}
 METHODS |= {
     f'GSF(capacity={x}, reduction="kl")': qg.GSF(capacity=x, reduction="kl") for x in (8, 16)
 }

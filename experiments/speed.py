@@ -1,4 +1,4 @@
-"""Example 2 beside cuthbert and dynamax, in one run: the first part of `make bench`."""
+"""Example 2 beside cuthbert and dynamax, in one run: `make bench`."""
 
 import functools
 import os

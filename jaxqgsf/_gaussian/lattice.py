@@ -67,16 +67,17 @@ class _Lattice(NamedTuple):
 
 def reduce_on_lattice(
     children: Children,
+    capacity: int,
     passes: tuple[int, ...],
     normal: Float[Array, " n"] | None = None,
     n: int | None = None,
 ) -> Components:
-    """As many components as the product of `passes`, which has the number of bins in each pass.
+    """`capacity` components, given the bins in each pass, whose product may be less than that.
 
     Only the first n coordinates place a child. `normal` is the output's row, if there is one. Under
     differentiation, which children merge is held fixed.
     """
-    d, count = len(children.centres), math.prod(passes)
+    d = len(children.centres)
 
     def planned() -> tuple[Array, Array, Array, Children, _Lattice]:
         mean, among, whole, tempered = _tempered(fixed)
@@ -85,11 +86,11 @@ def reduce_on_lattice(
 
     def placed() -> Array:
         bins = _bins(tempered, first, within, passes, normal)
-        return bins.astype(jnp.uint8 if count <= 256 else jnp.uint16)
+        return bins.astype(jnp.uint8 if capacity <= 256 else jnp.uint16)
 
     def summed() -> Array:
         centred = children._replace(centres=children.centres - mean[:, None])
-        return sum_by_bin(centred, bins.astype(jnp.int32), count)
+        return sum_by_bin(centred, bins.astype(jnp.int32), capacity)
 
     def merged() -> Components:
         weights, means, covs = matched(sums, d)
@@ -123,8 +124,7 @@ def in_passes(capacity: int, count: int) -> tuple[int, ...]:
 
 def reduce_mixture(mixture: Components, capacity: int, passes: int = FOR_MODES) -> Components:
     """For any mixture whose weights sum to 1."""
-    reduced = reduce_on_lattice(Children.unsplit(mixture), in_passes(capacity, passes))
-    return reduced.padded(capacity)
+    return reduce_on_lattice(Children.unsplit(mixture), capacity, in_passes(capacity, passes))
 
 
 def _tempered(

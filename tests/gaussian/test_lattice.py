@@ -52,9 +52,9 @@ def test_an_accelerators_product_gives_the_scatters_sums(at_once, monkeypatch):
 @pytest.mark.parametrize(("d", "size", "passes"), [(1, 5, 1), (2, 24, 2), (3, 50, 1), (5, 8, 3)])
 def test_the_moments_stay_in_any_units(d, size, passes):
     children, units = random_children(d, d), 10.0 ** np.arange(d)[::-1] * 1e-3
-    reduce = jax.jit(lambda *x: reduce_on_lattice(x[0], in_passes(size, passes), x[1]))
+    reduce = jax.jit(lambda *x: reduce_on_lattice(x[0], size, in_passes(size, passes), x[1]))
     found = reduce(children, jnp.ones(d))
-    assert size // 2 < len(found.weights) <= size
+    assert len(found.weights) == size
     assert (found.weights > 0).sum() > size / 2
     assert_same(found.moments(), children.expanded().moments())
     scaled = children._replace(
@@ -65,7 +65,7 @@ def test_the_moments_stay_in_any_units(d, size, passes):
     assert_same(reduce(scaled, 1 / units).weights, found.weights)
 
 
-@pytest.mark.parametrize("passes", [1, 2])
+@pytest.mark.parametrize("passes", [2, 4])
 @pytest.mark.parametrize("seed", range(3))
 def test_clusters_are_parted(seed, passes):
     random = np.random.default_rng(seed)

@@ -122,7 +122,8 @@ def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, A
     noise = reading.noise if shared is None else (shared * reading.noise).sum()
     axes, split = kernel(lambda: _split(view, reading, noise, plan))
     # The first axis is the output's.
-    merged = reduce_on_lattice(split.children.leading(d), plan.passes, linalg.identity(axes[:d])[0])
+    normal, passes = linalg.identity(axes[:d])[0], plan.passes_for(reading.cell)
+    merged = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal)
     turned = _along(view.root, axes)
 
     def updated() -> _View:

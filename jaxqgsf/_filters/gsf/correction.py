@@ -220,18 +220,23 @@ def split_exactly(
     moments = (jnp.where(junk > 0, x, 0) for x in (-centre, ones))
     parent = junk * parents.weights, *moments
     centres = parents.means + z.directions * centre[None]
-    children = Children(ones, centres, z.directions, z.residuals, *_with_junk(inside, parent))
+    lines = _with_junk(inside, parent, pooled)
+    children = Children(ones, centres, z.directions, z.residuals, *lines)
     return Split(children, log_likelihood, impossible & (junk == 0))
 
 
-def _with_junk(inside: tuple[Array, ...], parent: tuple[Array, ...]) -> tuple[Array, ...]:
+def _with_junk(
+    inside: tuple[Array, ...], parent: tuple[Array, ...], pooled: bool
+) -> tuple[Array, ...]:
     """Shares, offsets and variances, where the last child is the parent as it was: junk.
 
-    Two children in the middle of the cell are merged to make room, so there are still K.
+    With `pooled` there must still be K, so two in the middle of the cell are merged to make room.
     """
     shares, *rest = (
         jnp.concatenate([x, y[:, None]], 1) for x, y in zip(inside, parent, strict=True)
     )
+    if not pooled:
+        return shares, *rest
     every, at = (shares + tiny(shares), *rest), max(inside[0].shape[1] // 2 - 1, 0)
     pair = along_the_line(*(x[:, at : at + 2] for x in every))
     return tuple(

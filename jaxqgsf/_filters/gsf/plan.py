@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxqgsf._filters.gsf.reduction import Reduction
 from jaxqgsf._gaussian.lattice import FOR_MODES, in_passes
 from jaxqgsf._indicator.indicator import Indicator
+from jaxqgsf._model.cells import Bounds
 
 _MOST_SHIPPED = 16
 _USUAL = 8
@@ -28,6 +29,12 @@ class Plan(NamedTuple):
     used: int
     passes: tuple[int, ...] = ()
     groups: int = 0
+
+    def passes_for(self, cell: Bounds) -> tuple[int, ...]:
+        """A reading that may be an outlier leaves a second mode, which is wide and light."""
+        if cell.junk is None or len(self.passes) > 1:
+            return self.passes
+        return in_passes(self.used, FOR_MODES)
 
 
 def make_plan(

@@ -50,9 +50,11 @@ def surprises(
     """How many deviations each predicted output lies outside its cell; within it, below zero.
 
     The most surprising reading goes first. The mixture then has its components where the posterior
-    will be, and the others cut little of it.
+    will be, and the others cut little of it. Where readings may be outliers the sign is reversed,
+    so that a doubtful one is judged by all the others.
     """
     beyond = jnp.maximum(cells.lower - means, means - cells.upper)
+    beyond = beyond if cells.junk is None else -beyond
     return lax.stop_gradient(beyond * rsqrt(at_least(variances, tiny(means) ** 2)))
 
 

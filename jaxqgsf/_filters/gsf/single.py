@@ -53,7 +53,6 @@ def correct_mixture(belief: Components, step: Step, plan: Plan) -> Corrected:
     """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
     (p, n), order = step.C.shape, None
     if plan.passes and p == 2 and step.system.h is None:
-        # The more surprising reading goes first.
         mean, cov = belief.moments()
         variances = (linalg.apply(step.C, cov) * step.C).sum(1) + linalg.diagonal(step.R)
         first, second = surprises(step.bounds, linalg.apply(step.C, mean), variances)
@@ -92,14 +91,16 @@ def _absorb(
         return split_exactly(parents, output, plan.indicator, pooled=not plan.passes)
 
     found = kernel(split) if plan.passes else split()
-    corrected = _reduce(plan, found.children.leading(d), normal, n)
+    children = found.children.leading(d)
+    if plan.passes:
+        corrected = reduce_on_lattice(children, plan.used, plan.passes_for(output.cell), normal, n)
+    else:
+        corrected = _reduce(plan, children)
     return unless_unread(corrected, belief, found, output)
 
 
-def _reduce(plan: Plan, children: Children, normal: Array | None, n: int) -> Components:
+def _reduce(plan: Plan, children: Children) -> Components:
     count, indices = plan.used, plan.indicator.components
-    if plan.passes:
-        return reduce_on_lattice(children, plan.passes, normal, n)
     if isinstance(plan.reduction, Reduction):
         expanded, hook = children.expanded(), f"{type(plan.reduction).__name__}.reduce"
         return returned(plan.reduction.reduce(to_mixture(expanded), count), hook, expanded, count)
