@@ -124,13 +124,13 @@ WITHOUT_RULES = {
     "two indices": lambda x, i: x[i[0], :, i[1] % 3],
     "along an axis": lambda x, i: jnp.take_along_axis(x, i[:3, :35].T.reshape(7, 5, 3) % 5, 1),
     "windows": lambda x, i: jax.vmap(lambda k: lax.dynamic_slice(x, (k, k, k), (2, 3, 3)))(i[0]),
-    "no places": lambda x, i: x.at[i[0, :0]].add(x[i[0, :0]]),
+    "no places": lambda x, i: 2 * x.at[i[0, :0]].add(x[i[0, :0]]),
     "sums": lambda x, i: x.at[i, 1].add(x[i // 2, 0] ** 2),
     "largest": lambda x, i: x[:, 0, 0].at[i].max(jnp.sin(x[0, 0, 0] * jnp.arange(70.0)[None])),
     "set": lambda x, i: x.at[i[0, 0] % 3 + jnp.array([4, 0])].set(2 * x[:2], unique_indices=True),
     "lookup table": lambda x, i: jnp.interp(x.ravel(), KNOTS, x.ravel()[:9]),
     "small product": lambda x, i: jnp.einsum("abi,ajb->aij", x, x[:, :4, :1] * x[:, None, :, 0]),
-    "JAX's own decomposition": lambda x, i: jax.scipy.special.i0e(x),
+    "JAX's own decomposition": lambda x, i: x * jax.scipy.special.i0e(lax.stop_gradient(x)),
     "barrier": lambda x, i: lax.optimization_barrier(x * x) - x,
 }
 
@@ -143,12 +143,12 @@ def test_indexing_and_what_decomposes_stay_in_a_kernel(name):
                 return wrap(lambda: WITHOUT_RULES[name](x, places))
 
             found, pullback = jax.vjp(value, x)
-            return found, None if "JAX" in name else pullback(jnp.cos(found))
+            return found, pullback(jnp.cos(found))
 
         return run(kernel), run(lambda body: body())
 
     lowered = jax.jit(both).lower(TABLE, PLACES)
-    assert lowered.as_text().count("xla_cpu_small_call") == 2 - ("JAX" in name)
+    assert lowered.as_text().count("xla_cpu_small_call") == 2
     assert_same(*lowered.compile()(TABLE, PLACES))
 
 

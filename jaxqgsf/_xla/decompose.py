@@ -15,7 +15,7 @@ from jaxqgsf._xla.loop_order import SMALL
 
 # The library's own loops hold these where they are large, or sort or draw. XLA's runtime does them
 # better than a kernel would.
-BY_DESIGN = ("cum", "dot_general", "random_", "sort", "top_k")
+BY_DESIGN = ("cum", "dot_general", "fft", "random_", "sort", "top_k")
 
 
 def decomposed(eqn: Any) -> Any:
