@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Primitive
 from jax.extend.random import threefry2x32_p
+from jax.interpreters import mlir
 
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.threefry import threefry
@@ -119,6 +121,9 @@ def test_what_a_kernel_cannot_hold_runs_outside_one():
 TABLE = np.random.default_rng(0).normal(size=(7, 5, 3))
 PLACES = np.random.default_rng(1).integers(-2, 9, (4, 70))
 KNOTS = np.linspace(-2, 2, 9)
+CUBE = Primitive("cube")
+CUBE.def_abstract_eval(lambda x: x)
+mlir.register_lowering(CUBE, mlir.lower_fun(lambda x: x * x * x, multiple_results=False))
 WITHOUT_RULES = {
     "rows": lambda x, i: x.reshape(7, -1).at[i % 7].get(mode="promise_in_bounds"),
     "two indices": lambda x, i: x[i[0], :, i[1] % 3],
@@ -130,7 +135,7 @@ WITHOUT_RULES = {
     "set": lambda x, i: x.at[i[0, 0] % 3 + jnp.array([4, 0])].set(2 * x[:2], unique_indices=True),
     "lookup table": lambda x, i: jnp.interp(x.ravel(), KNOTS, x.ravel()[:9]),
     "small product": lambda x, i: jnp.einsum("abi,ajb->aij", x, x[:, :4, :1] * x[:, None, :, 0]),
-    "JAX's own decomposition": lambda x, i: x * jax.scipy.special.i0e(lax.stop_gradient(x)),
+    "JAX's own decomposition": lambda x, i: x * CUBE.bind(lax.stop_gradient(x)),
     "barrier": lambda x, i: lax.optimization_barrier(x * x) - x,
 }
 

@@ -179,6 +179,8 @@ def _lower_kernel(ctx: Any, *operands: Any, jaxpr: Jaxpr) -> Any:
     return lower_fun(_evaluate)(ctx, *operands, jaxpr=jaxpr)
 
 
+# JAX expands some operations just before it lowers a program. In a kernel, lowering itself does.
+_kernel_p.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
 _kernel_p.def_impl(_evaluate)
 _kernel_p.def_abstract_eval(lambda *_, jaxpr: [result.aval for result in jaxpr.outvars])
 primitive_jvps[_kernel_p] = _jvp

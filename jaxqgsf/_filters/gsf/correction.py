@@ -235,9 +235,9 @@ def _with_junk(
     shares, *rest = (
         jnp.concatenate([x, y[:, None]], 1) for x, y in zip(inside, parent, strict=True)
     )
-    if not pooled:
-        return shares, *rest
     every, at = (shares + tiny(shares), *rest), max(inside[0].shape[1] // 2 - 1, 0)
+    if not pooled:
+        return every
     pair = along_the_line(*(x[:, at : at + 2] for x in every))
     return tuple(
         jnp.concatenate([x[:, :at], one[:, None], x[:, at + 2 :]], 1)
