@@ -13,7 +13,7 @@ from experiments import common
 
 METHODS = {
     "GSF.paper()": qg.GSF.paper(),
-    "GSF()": qg.GSF(),
+    "GSF()": qg.GSF(reduction="group"),
     "300 particles": qg.ParticleFilter(300),
     "UKF": qg.UKF(),
     "QKF": qg.QKF(),

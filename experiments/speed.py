@@ -36,6 +36,7 @@ def contenders(model: qg.Model) -> dict[str, peers.Filter]:
     methods = {f"GSF(capacity={x})": qg.GSF(capacity=x) for x in (1, 4, 8, 16, 256)}
     methods |= {
         DEFAULT: qg.GSF(),
+        'GSF(reduction="group")': qg.GSF(reduction="group"),
         'GSF(capacity=16, reduction="kl")': qg.GSF(capacity=16, reduction="kl"),
     }
     methods |= {f"ParticleFilter({x})": qg.ParticleFilter(x) for x in (300, 20_000)}
