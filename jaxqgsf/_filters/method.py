@@ -35,6 +35,13 @@ class Verdict(NamedTuple):
     probability: Float[Array, "*T p"]
 
 
+class Trail(NamedTuple):
+    """What a method did within a step, which a smoother retraces. Its form is the method's own."""
+
+    correction: Any = None
+    prediction: Any = None
+
+
 class Step(NamedTuple):
     """One step's model and readings, as a `Method` is given them.
 
@@ -74,6 +81,10 @@ class Step(NamedTuple):
     quantizer: Quantizer | None
     # None if the quantizer has no glitches.
     verdict: Verdict | None = None
+    # None unless a task asks for it, by giving an empty one.
+    trail: Trail | None = None
+    # Known after the correction: the running sum of `surprise.py`.
+    surprise: Float[Array, ""] | None = None
 
     @property
     def A(self) -> Float[Array, "n n"]:
@@ -125,10 +136,15 @@ def _tangent(
 
 
 class Corrected(NamedTuple):
+    """`surprise` is that of `surprise.py`, if the method works it out along the way. `trail` is
+    given only if the step has one."""
+
     belief: Belief
     log_likelihood: Float[Array, ""]
     faults: Faults
     dropped: Float[Array, ""] | None = None
+    surprise: Float[Array, ""] | None = None
+    trail: Any = None
 
 
 class Method(eqx.Module):
@@ -256,6 +272,9 @@ class Method(eqx.Module):
             return step.system.predict(belief)
         mixture = self.predict(to_mixture(belief), step)
         return returned(mixture, f"{type(self).__name__}.predict", belief, len(belief.weights))
+
+    def _predict_with_trail(self, belief: Any, step: Step) -> tuple[Belief, Any]:
+        return self._predict(belief, step), None
 
     def _faults(self) -> Faults:
         """What is wrong with the method's own arrays."""

@@ -16,13 +16,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxqgsf._arrays import MOST_RESULT_NUMBERS, check_size
 from jaxqgsf._filters.accumulation import Sizes, add_sizes, has_outgrown, no_sizes
-from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.method import Method, Step, Trail
 from jaxqgsf._filters.precision import Reversed, precision_faults
 from jaxqgsf._filters.problem import Problem, is_diagonal
 from jaxqgsf._filters.screening import Streaks, first_streaks, screened, weighed
 from jaxqgsf._filters.state import FilterState, bank_of
 from jaxqgsf._filters.status import Status, no_failure, record
+from jaxqgsf._filters.surprise import surprise_at
 from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import at_least
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import KEEP_CHOICES
@@ -47,6 +49,7 @@ class Carry(NamedTuple):
     sizes: Sizes | None
     last: Belief | None
     streaks: Streaks | None
+    surprise: Float[Array, ""]
 
 
 class Given(NamedTuple):
@@ -73,6 +76,8 @@ class Recorder(eqx.Module):
     keeps_last: ClassVar[bool] = False
     # Whether `report` needs the probabilities in the step's verdict.
     reports_glitches: ClassVar[bool] = False
+    # Whether it needs the step's surprise, even from a method that takes time to work that out.
+    heeds_surprises: ClassVar[bool] = False
 
     def step(self, step: Step, extra: Any) -> Step:
         """Change the step's model and cells, before the method sees them."""
@@ -168,9 +173,8 @@ def first_carry(problem: Problem, method: Method, keeps_last: bool) -> Carry:
         first, status = start.steps, start.status
         faults["start"] = ~jnp.isfinite(sum(x.sum() for x in to_components(start.mixture)))
     last = belief if keeps_last else None
-    return Carry(
-        belief, first, record(status, faults), no_sizes(problem), last, first_streaks(problem)
-    )
+    kept = no_sizes(problem), last, first_streaks(problem), jnp.zeros((), model.R.dtype)
+    return Carry(belief, first, record(status, faults), *kept)
 
 
 def given(problem: Problem, extras: Any) -> Given:
@@ -182,18 +186,22 @@ def advance(
     problem: Problem, method: Method, recorder: Recorder, carry: Carry, item: Given
 ) -> tuple[Carry, Rows]:
     """One step: correct, note any failure, and predict."""
-    (predicted, index, status, sizes, last, streaks), (y, u, varying, extra) = carry, item
+    (predicted, index, status, sizes, last, streaks, earlier), (y, u, varying, extra) = carry, item
     step = make_step(problem, index, y, u, varying)
     inputs = {} if u is None else {"u": lacks_input(problem.model, varying, u, step.bounds.seen)}
     step = recorder.step(step, extra)
     predicted = recorder.tilt(predicted, extra, corrected=False)
     step = method._to_correct(step, predicted)
     step, streaks = screened(step, predicted, streaks, method, recorder.reverses is not None)
-    filtered, log_likelihood, faults, dropped = method._correct(predicted, step)
+    filtered, log_likelihood, faults, dropped, surprise, trail = method._correct(predicted, step)
+    if surprise is None and method._at_a_surprise() and recorder.heeds_surprises:
+        surprise = surprise_at(step, predicted, log_likelihood)
+    surprise = earlier if surprise is None else at_least(earlier + surprise, 0)
     step = weighed(step, predicted, method, log_likelihood) if recorder.reports_glitches else step
     filtered = recorder.tilt(filtered, extra, corrected=True)
     step = method._to_predict(step, filtered)
-    following = method._predict(filtered, step)
+    following, onward = method._predict_with_trail(filtered, step)
+    step = step._replace(trail=step.trail and Trail(trail, onward), surprise=surprise)
     # A NaN anywhere reaches the first component within a step.
     sample = log_likelihood + sum(x.sum() for x in filtered.typical())
     faults = {**faults, "reading": step.bounds.invalid, "overflow": ~jnp.isfinite(sample)}
@@ -201,7 +209,7 @@ def advance(
     faults |= _array_faults(varying) | inputs
     if (curves := problem.model._curves) is not None:
         faults = _curve_faults(curves, step, faults["overflow"], following) | faults
-    kept = add_sizes(sizes, filtered, step), None if last is None else filtered, streaks
+    kept = add_sizes(sizes, filtered, step), None if last is None else filtered, streaks, surprise
     carry = Carry(following, index + 1, record(status, faults, index), *kept)
     chex.assert_trees_all_equal_shapes_and_dtypes(carry.belief, predicted)
     report = recorder.report(step, predicted, filtered, extra)

@@ -42,7 +42,11 @@ _FAILURES = {
     "impossible": "the model rules this reading out; check the noises Q and R, and initial_cov",
     "coarse grid": "the grid is too coarse for this reading; raise GridFilter's points",
     "off grid": "the reading lies beyond the grid's reach; raise GridFilter's reach and points",
-    "surprise": "the reading is too far from its prediction for this method to smooth; use GSF()",
+    "surprise": "the reading is too far from its prediction to be smoothed; give an outlier as "
+    "NaN or set the quantizer's glitch, check Q and R, and use GSF()",
+    "ruled out": "the smoothed state is one that this reading rules out; raise the capacity, and "
+    "check the reading, Q and R",
+    "variance": "a smoothed variance is not positive; use float64, or narrow initial_cov",
     "derivative": DERIVATIVE,
     "overflow": "the numbers overflowed; check that A is stable, or use float64",
 }

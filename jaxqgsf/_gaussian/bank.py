@@ -60,7 +60,7 @@ class Bank(NamedTuple):
             centred = prior._replace(means=prior.means - mean[:, None])
             shape = centred.mapped(view, 0 * mean[:d], known)
             if len(prior.weights) > capacity:
-                shape = reduce_mixture(shape, capacity)
+                shape = reduce_mixture(shape, capacity).merged
             # Padding may lie anywhere, and the lattice needs it near.
             shape = shape.unshared().padded(capacity)
             live = shape.weights > 0

@@ -57,6 +57,14 @@ _SQUARINGS = 3
 _OFF_CENTRE = 0.0123
 
 
+class Merge(NamedTuple):
+    """Child j of parent i went into component `bins[j, i]` of `merged`."""
+
+    children: Children
+    bins: Int[Array, "K M"]
+    merged: Components
+
+
 class _Lattice(NamedTuple):
     """Along axis k, x lies in bin `floor(rows[k] @ x + origins[k])` of `levels[k]`."""
 
@@ -71,7 +79,7 @@ def reduce_on_lattice(
     passes: tuple[int, ...],
     normal: Float[Array, " n"] | None = None,
     n: int | None = None,
-) -> Components:
+) -> Merge:
     """`capacity` components, given the bins in each pass, whose product may be less than that.
 
     Only the first n coordinates place a child. `normal` is the output's row, if there is one. Under
@@ -106,7 +114,7 @@ def reduce_on_lattice(
     bins = checkpoint_name(kernel(placed), "choice" if len(passes) > 1 else "sums")
     mean, whole = (checkpoint_name(x, "sums") for x in (mean, whole))
     sums = checkpoint_name(kernel(summed), "sums")
-    return kernel(merged)
+    return Merge(children, bins, kernel(merged))
 
 
 def kept(choice: Array) -> Array:
@@ -122,7 +130,7 @@ def in_passes(capacity: int, count: int) -> tuple[int, ...]:
     return capacity // each**later, *[each] * later
 
 
-def reduce_mixture(mixture: Components, capacity: int, passes: int = FOR_MODES) -> Components:
+def reduce_mixture(mixture: Components, capacity: int, passes: int = FOR_MODES) -> Merge:
     """For any mixture whose weights sum to 1."""
     return reduce_on_lattice(Children.unsplit(mixture), capacity, in_passes(capacity, passes))
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.lattice import FOR_MODES, reduce_mixture
+from jaxqgsf._gaussian.lattice import FOR_MODES, Merge, reduce_mixture
 from jaxqgsf._gaussian.regression import Pieces, pieces_of
 from jaxqgsf._model.functions import Driven
 from jaxqgsf._model.model import Model, arrays, is_varying, sizes
@@ -109,11 +109,14 @@ class System(NamedTuple):
         """
         if self.f is None:
             return belief.mapped(self.A, self.drift, self.Q)
-        pieces, count = self.pieces(belief), len(belief.components().weights)
-        found: Any = reduce_mixture(
-            kernel(lambda: pieces.mapped(self.drift, self.Q)), count, passes
-        )
+        found: Any = self.predict_in_pieces(belief, passes)[1].merged
         return found
+
+    def predict_in_pieces(self, belief: Belief, passes: int) -> tuple[Pieces, Merge]:
+        """The pieces that went through `f`, and how they were merged on the other side."""
+        pieces, count = self.pieces(belief), len(belief.components().weights)
+        moved = kernel(lambda: pieces.mapped(self.drift, self.Q))
+        return pieces, reduce_mixture(moved, count, passes)
 
     def pieces(self, belief: Belief) -> Pieces:
         """Of a belief that is about to go through `f`."""

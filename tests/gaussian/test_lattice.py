@@ -52,7 +52,7 @@ def test_an_accelerators_product_gives_the_scatters_sums(at_once, monkeypatch):
 @pytest.mark.parametrize(("d", "size", "passes"), [(1, 5, 1), (2, 24, 2), (3, 50, 1), (5, 8, 3)])
 def test_the_moments_stay_in_any_units(d, size, passes):
     children, units = random_children(d, d), 10.0 ** np.arange(d)[::-1] * 1e-3
-    reduce = jax.jit(lambda *x: reduce_on_lattice(x[0], size, in_passes(size, passes), x[1]))
+    reduce = jax.jit(lambda *x: reduce_on_lattice(x[0], size, in_passes(size, passes), x[1]).merged)
     found = reduce(children, jnp.ones(d))
     assert len(found.weights) == size
     assert (found.weights > 0).sum() > size / 2
@@ -74,6 +74,6 @@ def test_clusters_are_parted(seed, passes):
     roots = 0.2 * random.normal(size=(2, 2, 40))
     covs = np.einsum("ikm,jkm->ijm", roots, roots) + np.diag([0, 0.5])[..., None]
     given = Components(*map(jnp.asarray, (random.dirichlet(np.full(40, 20)), means, covs)))
-    found = jax.jit(reduce_mixture, static_argnums=(1, 2))(given, 16, passes)
+    found = jax.jit(reduce_mixture, static_argnums=(1, 2))(given, 16, passes).merged
     live = found.means[:, found.weights > 0]
     assert np.abs(live[:, :, None] - corners[:, None]).max(0).min(1).max() < 0.05

@@ -165,7 +165,10 @@ class GridFilter(Method):
         # A gradient works this out again: its tables are far larger than the belief.
         return jax.checkpoint(self._convolve, prevent_cse=False)(belief, step)
 
-    def _convolve(self, belief: Components, step: Step) -> Components:
+    def _convolve(
+        self, belief: Components, step: Step, factors: Float[Array, " N"] | float = 1.0
+    ) -> Components:
+        """`factors` multiply the weights, once the new grid has been laid out."""
         system, n = step.system, len(belief.means)
         if system.f is None:
             A, moved = system.A, system.predict(belief)
@@ -184,10 +187,11 @@ class GridFilter(Method):
         scales = 2 * np.pi * shape[0] / (high - low)
         frequencies = [scales[i] * jnp.asarray(k, low.dtype) for i, k in enumerate(harmonics)]
         axes = linalg.apply(factor.whitener, linalg.apply(A, self._axes(belief)))
+        weights = belief.weights * factors
         if system.f is None:
-            spectrum = _lattice_transform(belief.weights, points[:, 0] - low, axes, frequencies)
+            spectrum = _lattice_transform(weights, points[:, 0] - low, axes, frequencies)
         else:
-            spectrum = _scattered_transform(belief.weights, points - low[:, None], frequencies)
+            spectrum = _scattered_transform(weights, points - low[:, None], frequencies)
 
         omega = jnp.stack(jnp.meshgrid(*frequencies, indexing="ij"))
         # Beyond the old grid's own limit lie only copies of its spectrum.

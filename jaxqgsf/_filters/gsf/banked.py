@@ -123,7 +123,7 @@ def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, A
     axes, split = kernel(lambda: _split(view, reading, noise, plan))
     # The first axis is the output's.
     normal, passes = linalg.identity(axes[:d])[0], plan.passes_for(reading.cell)
-    merged = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal)
+    merged = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal).merged
     turned = _along(view.root, axes)
 
     def updated() -> _View:

@@ -45,7 +45,7 @@ def first_mixture(prior: Components, model: Model, count: int) -> Components:
         n, pieces = lengths["n"], count_pieces(lengths["n"], count)
         prior = split(prior, curve, n, lambda own: R[..., None] + 1e-3 * own, pieces)[0]
     if len(prior.weights) > count:
-        return reduce_mixture(prior, count)
+        return reduce_mixture(prior, count).merged
     return prior.unshared().padded(count)
 
 
@@ -93,7 +93,8 @@ def _absorb(
     found = kernel(split) if plan.passes else split()
     children = found.children.leading(d)
     if plan.passes:
-        corrected = reduce_on_lattice(children, plan.used, plan.passes_for(output.cell), normal, n)
+        passes = plan.passes_for(output.cell)
+        corrected = reduce_on_lattice(children, plan.used, passes, normal, n).merged
     else:
         corrected = _reduce(plan, children)
     return unless_unread(corrected, belief, found, output)
