@@ -61,6 +61,11 @@ def is_next_reading(problem: Problem) -> bool:
     return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_bare(())
 
 
+def block_length(numbers: int) -> int:
+    """For a program that holds so many numbers for each step."""
+    return min(max(2 ** (_MOST_NUMBERS // numbers).bit_length() // 2, _SHORTEST), _LONGEST)
+
+
 def _length(problem: Problem) -> int:
     shape = (problem.y.lower if isinstance(problem.y, Cells) else problem.y).shape
     return shape[0] if shape else 0
@@ -131,8 +136,11 @@ class Blocks:
 
     def cut(self, numbers: int, extras: Any = None) -> list[tuple[Problem, Any]]:
         """Each block, with its part of `extras`, for a program that holds `numbers` for a step."""
-        length = min(max(2 ** (_MOST_NUMBERS // numbers).bit_length() // 2, _SHORTEST), _LONGEST)
-        each, problem = self._each._replace(extra=extras), self.problem
+        each, problem, length = (
+            self._each._replace(extra=extras),
+            self.problem,
+            block_length(numbers),
+        )
 
         def block(first: int) -> tuple[Problem, Any]:
             y, u, varying, extra = padded(jax.tree.map(lambda x: x[first:], each), length)
@@ -156,7 +164,7 @@ class Blocks:
         through all of its steps or none. Only the carries between blocks are stored, so all blocks
         but the last are filtered twice. Without `back`, the rows are from the way there.
         """
-        blocks, carries, found = self.cut(numbers, extras), [carry], _Joined(self.steps)
+        blocks, carries, found = self.cut(numbers, extras), [carry], Joined(self.steps)
         for k, block in enumerate(blocks[:-1] if back else blocks):
             carry, _, rows = step(*block, carry, later, np.int32(0))
             carries.append(carry)
@@ -170,14 +178,14 @@ class Blocks:
 
     def run(self, recorder: Recorder, numbers: int = 0) -> tuple[Carry, Rows]:
         """Filter it all. The recorder reports about `numbers` a step, beside a covariance."""
-        carry, found, n = self.begin(), _Joined(self.steps), self.problem.model.A.shape[-1]
+        carry, found, n = self.begin(), Joined(self.steps), self.problem.model.A.shape[-1]
         for k, (block, _) in enumerate(self.cut(16 * (numbers + n * n))):
             carry, rows = _filter_block(block, self.method, recorder, carry)
             found.write(k, rows)
         return carry, found.rows
 
 
-class _Joined:
+class Joined:
     """The rows of all steps, into which each block's are copied as they come."""
 
     def __init__(self, steps: int) -> None:

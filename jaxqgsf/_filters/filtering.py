@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._arrays import Numbers, with_fields
 from jaxqgsf._filters.blocks import Blocks, goes_in_blocks, is_next_reading, total
+from jaxqgsf._filters.forgetting import are_reliable
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input, validated
@@ -18,6 +19,7 @@ from jaxqgsf._filters.scan import Recorder, belief_size, run
 from jaxqgsf._filters.sequences import each_sequence, is_list_of_series, make_batch, raise_for_each
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status
+from jaxqgsf._filters.sweeps import InBlocks, Whole
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
 from jaxqgsf._model.nonlinear import AnyModel
@@ -43,6 +45,9 @@ class FilterResult(eqx.Module):
         status: The first failure's reason, step and channel. It prints as a sentence.
         glitch_probability: (T, p), that each reading is junk, given y[0..t]. It is 0 for a
             missing one, and None if the quantizer has no `glitch`.
+        reliable: (T,), False where an estimate rests on the far tails of the method's belief: from
+            a reading far from its prediction until the model has forgotten it. Such an estimate
+            may be many deviations off, though `ok` is True. `smooth` mends it.
 
     Example:
         ```python
@@ -60,6 +65,7 @@ class FilterResult(eqx.Module):
     final: FilterState
     ok: Bool[Array, ""]
     glitch_probability: Float[Array, "T p"] | None = None
+    reliable: Bool[Array, " T"] | None = None
 
     @property
     def status(self) -> Status:
@@ -148,11 +154,11 @@ def log_likelihood(
 class _Estimates(Recorder):
     method: Method | None
 
-    reports_glitches = True
+    reports_glitches, heeds_surprises = True, True
 
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
         kept = None if self.method is None else to_mixture(self.method._reported(filtered, step))
-        return *filtered.moments(), kept, step.verdict and step.verdict.probability
+        return *filtered.moments(), kept, step.verdict and step.verdict.probability, step.surprise
 
 
 class _TimedEstimates(_Estimates):
@@ -175,10 +181,11 @@ def compiled_filter(
     else:
         carry, rows = blocks.run(MOMENTS)
     final = blocks.final(carry)
-    (mean, cov, mixtures, glitch), steps, dropped = rows
+    (mean, cov, mixtures, glitch, surprise), steps, dropped = rows
+    reliable = are_reliable(InBlocks(blocks), mean, cov, surprise)
     found = mean, cov, total(steps, final.status), steps, mixtures, dropped
-    *found, ok, glitch = jax.device_put((*found, np.asarray(final.status.code) == 0, glitch))
-    return FilterResult(*found, final=final, ok=ok, glitch_probability=glitch)
+    found, rest = jax.device_put((found, (np.asarray(final.status.code) == 0, glitch, reliable)))
+    return FilterResult(*found, final, *rest)
 
 
 @compiled(2)
@@ -189,10 +196,13 @@ def _filter(
     recorder = (_Estimates if clock is None else _TimedEstimates)(method if keep_mixtures else None)
     found = run(caught_up(problem, method, clock), method, recorder, None)
     final = final_with_clock(problem, method, clock, found.final, found.last)
-    mean, cov, mixtures, glitch = found.reports
+    mean, cov, mixtures, glitch, surprise = found.reports
+    reliable = are_reliable(Whole(problem, method), mean, cov, surprise)
     likelihoods = found.log_likelihood(), found.step_log_likelihood
     ok = jnp.asarray(final.status.ok)
-    return FilterResult(mean, cov, *likelihoods, mixtures, found.dropped, final, ok, glitch)
+    return FilterResult(
+        mean, cov, *likelihoods, mixtures, found.dropped, final, ok, glitch, reliable
+    )
 
 
 @program(2)

@@ -156,10 +156,10 @@ class Method(eqx.Module):
     $$p(x_t \\mid y_{0:t}) \\propto p(y_t \\mid x_t) \\, p(x_t \\mid y_{0:t-1}).$$
 
     With more than one component, give it `start` too. The library does the rest: checks, the scan
-    over time, and every verb. It linearises a `NonlinearModel`, as `Step` says. `fit`, and `smooth`
-    of a linear model, differentiate `correct`. The hooks are traced by JAX, and are for the library
-    to call. A method is an Equinox module, so its settings are fields; one that sets a shape must
-    be static.
+    over time, and every verb. It linearises a `NonlinearModel`, as `Step` says. `fit`
+    differentiates `correct`, and `smooth` works on the filtered moments. The hooks are traced by
+    JAX, and are for the library to call. A method is an Equinox module, so its settings are fields;
+    one that sets a shape must be static.
 
     Example:
         ```python
@@ -237,10 +237,6 @@ class Method(eqx.Module):
         if self._takes_curves or step.system.f is None:
             return step
         return step._with_tangent_dynamics(filtered.moments()[0])
-
-    def _smooths_by_gradient(self, model: Model) -> bool:
-        """The gradient of an extended filter would also follow the points of its tangents."""
-        return self._differentiable and (self._takes_curves or model._curves is None)
 
     def _uses_independence(self, model: Model) -> bool:
         """Whether a diagonal R is worth a path of its own, where it is known only at run time."""

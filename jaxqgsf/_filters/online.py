@@ -227,7 +227,7 @@ def _program(layout: _Layout, with_options: bool) -> Callable[..., Array]:
         problem = validated(Problem(held.model, held.y, held.u, None, layout.independent))
         item = jax.tree.map(lambda x: x[0], given(problem, None))
         carry, rows = advance(problem, held.method, MOMENTS, held.carry, item)
-        mean, cov, _, glitch = rows.reports
+        mean, cov, _, glitch, _ = rows.reports
         new = held.y, held.u, carry.status.code, mean, cov, rows.log_likelihood, glitch, carry
         bits = [_bits(x, held.y.dtype, jnp) for x in jax.tree.leaves(new)]
         return jnp.concatenate([*bits, buffer[sum(map(len, bits)) :]])

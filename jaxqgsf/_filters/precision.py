@@ -42,13 +42,12 @@ def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Fault
     }
 
 
-def unresolved_variances(model: Model, means: Float[Array, "T n"]) -> Float[Array, " n"]:
-    """What rounding may leave, in a run with these means, of a variance that should be zero."""
+def unresolved_variances(model: Model, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+    """What rounding may leave, from a step with this mean, of a variance that should be zero."""
     # A sensor with no noise takes away all of the prior's variance.
     exact = (jnp.diagonal(model.R, axis1=-2, axis2=-1) == 0).any()
-    squares = (means * means).max(0, initial=0)
-    squares += jnp.where(exact, jnp.diagonal(model.initial_cov), 0)
-    return lax.stop_gradient((4 * epsilon(means)) ** 2 * squares)
+    squares = mean * mean + jnp.where(exact, jnp.diagonal(model.initial_cov), 0)
+    return lax.stop_gradient((4 * epsilon(mean)) ** 2 * squares)
 
 
 def renewed(

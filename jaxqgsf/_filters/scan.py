@@ -83,10 +83,6 @@ class Recorder(eqx.Module):
         """Change the step's model and cells, before the method sees them."""
         return step
 
-    def tilt(self, belief: Belief, extra: Any, corrected: bool) -> Belief:
-        """Change the belief, before and after the correction."""
-        return belief
-
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
         return None
 
@@ -190,7 +186,6 @@ def advance(
     step = make_step(problem, index, y, u, varying)
     inputs = {} if u is None else {"u": lacks_input(problem.model, varying, u, step.bounds.seen)}
     step = recorder.step(step, extra)
-    predicted = recorder.tilt(predicted, extra, corrected=False)
     step = method._to_correct(step, predicted)
     step, streaks = screened(step, predicted, streaks, method, recorder.reverses is not None)
     filtered, log_likelihood, faults, dropped, surprise, trail = method._correct(predicted, step)
@@ -198,7 +193,6 @@ def advance(
         surprise = surprise_at(step, predicted, log_likelihood)
     surprise = earlier if surprise is None else at_least(earlier + surprise, 0)
     step = weighed(step, predicted, method, log_likelihood) if recorder.reports_glitches else step
-    filtered = recorder.tilt(filtered, extra, corrected=True)
     step = method._to_predict(step, filtered)
     following, onward = method._predict_with_trail(filtered, step)
     step = step._replace(trail=step.trail and Trail(trail, onward), surprise=surprise)
@@ -261,10 +255,13 @@ def belief_shape(model: Model, method: Method) -> Belief:
 
 def belief_size(model: Model, method: Method) -> int:
     """How many numbers a step's mixture takes, if it is kept."""
-    belief, n = belief_shape(model, method), model.C.shape[-1]
-    return (belief.shapes if isinstance(belief, Bank) else belief).weights.shape[-1] * (
-        1 + n + n * n
-    )
+    return mixture_size(belief_shape(model, method))
+
+
+def mixture_size(belief: Belief) -> int:
+    bank = isinstance(belief, Bank)
+    n, weights = (belief.mean, belief.shapes.weights) if bank else (belief.means, belief.weights)
+    return weights.shape[-1] * (1 + n.shape[0] + n.shape[0] ** 2)
 
 
 def make_step(

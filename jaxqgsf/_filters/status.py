@@ -1,6 +1,7 @@
 """Whether a run's numbers can be trusted, and if not, why and where."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -98,6 +99,11 @@ def is_bad_input(status: Status) -> bool:
 
 def no_failure() -> Status:
     return Status(*(jnp.array(x, jnp.int32) for x in (0, _NOWHERE, _NOWHERE)))
+
+
+def failure(reason: str, step: Any) -> Status:
+    """At a step that is NumPy's or JAX's."""
+    return Status(np.int32(REASONS.index(reason)), step.astype(np.int32), np.int32(_NOWHERE))
 
 
 def record(status: Status, faults: Faults, step: Array | int = _NOWHERE) -> Status:

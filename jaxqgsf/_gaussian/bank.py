@@ -103,15 +103,21 @@ class Bank(NamedTuple):
         """The distribution of `matrix @ x + shift + N(0, noise)`, with nothing lost."""
 
         def move() -> Bank:
-            moved = linalg.apply(matrix, self.root)
-            cov = linalg.apply(moved, moved.T) + noise
-            factor = kernel(lambda: linalg.factor(cov))
+            moved, factor = self.ahead(matrix, noise)
             loadings = linalg.apply(moved, self.loadings.swapaxes(0, 1))
             loadings = linalg.apply(factor.whitener, loadings).swapaxes(0, 1)
             mean = linalg.apply(matrix, self.mean) + shift
             return self._replace(mean=mean, root=factor.root, loadings=loadings)
 
         return kernel(move)
+
+    def ahead(
+        self, matrix: Float[Array, "e n"], noise: Float[Array, "e e"]
+    ) -> tuple[Float[Array, "e n"], linalg.Factor]:
+        """How `matrix @ x + N(0, noise)` depends on e, and the factors of its covariance."""
+        moved = linalg.apply(matrix, self.root)
+        cov = linalg.apply(moved, moved.T) + noise
+        return moved, kernel(lambda: linalg.factor(cov))
 
     def mirrored(self) -> "Bank":
         return self._replace(mean=-self.mean, root=-self.root)

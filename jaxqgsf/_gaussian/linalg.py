@@ -6,8 +6,10 @@ of a kernel.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -147,16 +149,19 @@ def factor(
         carry = rest - outer(column, column), inverse - outer(column, row)
         return carry, Factor(column, row, pivot, positive)
 
-    carry = cov, identity(cov) + 0 * cov
-    if d > _UNROLLED:
-        _, found = loops.scan(eliminate, carry, jnp.arange(d))
-    else:
-        steps = []
-        for k in range(d):
-            carry, step = eliminate(carry, k)
-            steps.append(step)
-        found = Factor(*(jnp.stack(part) for part in zip(*steps, strict=True)))
+    found = for_each_row(eliminate, (cov, identity(cov) + 0 * cov), d)
     return found._replace(root=transpose(found.root))
+
+
+def for_each_row(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, d: int) -> Any:
+    """The stacked results of a scan over the rows' numbers, written out if they are few."""
+    if d > _UNROLLED:
+        return loops.scan(step, carry, jnp.arange(d))[1]
+    results = []
+    for k in range(d):
+        carry, result = step(carry, k)
+        results.append(result)
+    return jax.tree.map(lambda *x: jnp.stack(x), *results)
 
 
 def pivoted_root(cov: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:

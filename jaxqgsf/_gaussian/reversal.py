@@ -8,19 +8,18 @@ from jaxtyping import Array, Float
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
+from jaxqgsf._gaussian.components import Components
 
 
 class Reversal(NamedTuple):
     """For x' = A x + w: the gain from x' to x, and x's covariance once x' has been narrowed.
 
-    `ahead` factorises the covariance of x'. `rounding` bounds the error in each variance of x
-    if a change to that covariance is formed through its inverse, and carried back by the gain.
+    `ahead` factorises the covariance of x'.
     """
 
     gain: Float[Array, "n n *M"]
     cov: Float[Array, "n n *M"]
     ahead: linalg.Factor
-    rounding: Float[Array, "n *M"]
 
 
 def least_pivot(n: int) -> int:
@@ -30,17 +29,18 @@ def least_pivot(n: int) -> int:
 
 def reverse(
     cov: Float[Array, "n n *M"],
-    A: Float[Array, "n n"],
-    Q: Float[Array, "n n"],
-    later: Float[Array, "n n"],
-    known: Float[Array, " n"],
+    A: Float[Array, "e n *#M"],
+    Q: Float[Array, "e e *#M"],
+    later: Float[Array, "e e *#M"],
+    known: Float[Array, " e"],
 ) -> Reversal:
     """Rauch, Tung and Striebel's step, for x with covariance `cov` and x' narrowed to `later`.
 
     A state whose variance is below `known` is taken to have none.
     """
-    ahead = linalg.congruence(A, cov) + linalg.lift(Q, cov.ndim)
     A, Q, later = (linalg.lift(x, cov.ndim) for x in (A, Q, later))
+    cross = linalg.multiply_each(cov, linalg.transpose(A))
+    ahead = linalg.upper_half(linalg.multiply_each(A, cross) + Q)
 
     # Inverting a pivot near the rounding error of `later` would make that error grow at each step
     # back. Under a wide prior `later` is far smaller, and a small pivot is what a reading has left.
@@ -58,12 +58,29 @@ def reverse(
         return linalg.identity(cov) - linalg.multiply_each(gain, A)
 
     # One round of refinement, with the residual in a form that has no large terms to cancel.
-    gain = divided(linalg.multiply_each(cov, linalg.transpose(A)))
+    gain = divided(cross)
     gain += linalg.multiply_each(kept(gain), gain) - divided(linalg.multiply_each(gain, Q))
 
     # Joseph's form is positive by construction.
     smoothed = linalg.sandwich(kept(gain), cov) + linalg.sandwich(gain, Q + later)
-    sd = jnp.sqrt(jnp.abs(variances))
-    white, back = (linalg.apply_each(jnp.abs(x), sd) for x in (factor.whitener, gain))
-    rounding = lax.stop_gradient(epsilon(cov) * (white * white).sum(0)[None] * back * back)
-    return Reversal(gain, linalg.symmetrize(smoothed), factor, rounding)
+    return Reversal(gain, linalg.symmetrize(smoothed), factor)
+
+
+def smoothed_before(
+    filtered: Components,
+    predicted: Float[Array, "e M"],
+    A: Float[Array, "e n *#M"],
+    Q: Float[Array, "e e *#M"],
+    later: Components,
+    known: Float[Array, " e"],
+) -> Components:
+    """That step for each component, whose mean went to `predicted` and was smoothed to `later`."""
+    gain, covs, _ = reverse(filtered.covs, A, Q, later.covs, known)
+    means = filtered.means + linalg.apply_each(gain, later.means - predicted)
+    # Nothing bounds the moments of a component with no weight, so it keeps its filtered ones.
+    alive = later.weights > epsilon(means) ** 2
+    return Components(
+        later.weights,
+        jnp.where(alive[None], means, filtered.means),
+        jnp.where(alive[None, None], covs, filtered.covs),
+    )

@@ -52,8 +52,8 @@ def estimate_rows(result: FilterResult | SmoothResult) -> Float[np.ndarray, "T c
 
 
 def filter_report(timeline: Timeline, plotted: bool) -> Report:
-    numbers, _, band = _filter_in_parts(timeline, plotted)
-    return _estimates(timeline, numbers, band and timeline._draw(band))
+    numbers, reliable, _, band = _filter_in_parts(timeline, plotted)
+    return _estimates(timeline, numbers, reliable, band and timeline._draw(band))
 
 
 def smooth_report(timeline: Timeline, plotted: bool) -> Report:
@@ -62,7 +62,8 @@ def smooth_report(timeline: Timeline, plotted: bool) -> Report:
     result = compiled_smooth(make_problem(model, y, timeline.u, method), method, keep_mixtures)
     wait_for(result.mean, f"smooth {timeline._length:,} steps")
     timeline._check(result.status)
-    return _estimates(timeline, estimate_rows(result), timeline.plot(result) if plotted else None)
+    figure = timeline.plot(result) if plotted else None
+    return _estimates(timeline, estimate_rows(result), np.asarray(result.reliable), figure)
 
 
 def forecast_report(timeline: Timeline, u: np.ndarray | None, steps: int, plotted: bool) -> Report:
@@ -73,7 +74,7 @@ def forecast_report(timeline: Timeline, u: np.ndarray | None, steps: int, plotte
     if u is None and timeline.u is not None:
         u = np.repeat(timeline.u[-1:], steps, axis=0)
         summary = ["The inputs are held at their last values; --inputs gives others."]
-    _, final, past = _filter_in_parts(timeline, plotted)
+    *_, final, past = _filter_in_parts(timeline, plotted)
     result = forecast(model, final, u, steps=steps)
     if not result.ok:
         raise ValueError(f"the forecast failed {result.status}")
@@ -154,11 +155,14 @@ def scores_report(result: MonteCarloResult, states: Sequence[str]) -> Report:
 
 def _filter_in_parts(
     timeline: Timeline, plotted: bool
-) -> tuple[np.ndarray, FilterState | None, Band | None]:
-    """Each step's numbers, the final state, and the band. Memory holds one part's mixtures."""
+) -> tuple[np.ndarray, np.ndarray, FilterState | None, Band | None]:
+    """Each step's numbers and `reliable`, the final state, and the band.
+
+    Memory holds one part's mixtures.
+    """
     method, total, shown = timeline.method, timeline._length, timeline._plotted_steps()
     size = max(1, min(_STEPS_AT_ONCE, _MOST_KEPT_NUMBERS // belief_size(timeline.model, method)))
-    final, numbers, kept = None, [], []
+    final, numbers, reliable, kept = None, [], [], []
     shown_bar = None if total > size else False
     with progress_bar(shown_bar, desc="filter", total=total, unit=" steps", leave=False) as bar:
         for start in range(0, total, size):
@@ -167,11 +171,13 @@ def _filter_in_parts(
             timeline._check(result.status)
             final = result.final
             numbers.append(estimate_rows(result))
+            reliable.append(result.reliable)
             here = shown[(shown >= start) & (shown < start + size)] - start
             kept.append(jax.tree.map(lambda x, here=here: np.asarray(x)[here], result.mixtures))
             bar.update(len(result.mean))
     mixtures = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
-    return np.concatenate(numbers), final, timeline._band("filtered", mixtures) if plotted else None
+    band = timeline._band("filtered", mixtures) if plotted else None
+    return np.concatenate(numbers), np.concatenate(reliable), final, band
 
 
 def _part(timeline: Timeline, steps: slice) -> tuple[Any, Any, np.ndarray | None]:
@@ -180,13 +186,20 @@ def _part(timeline: Timeline, steps: slice) -> tuple[Any, Any, np.ndarray | None
     return model, timeline._y_at(steps), None if timeline.u is None else timeline.u[steps]
 
 
-def _estimates(timeline: Timeline, numbers: np.ndarray, figure: Any) -> Report:
+def _estimates(
+    timeline: Timeline, numbers: np.ndarray, reliable: np.ndarray, figure: Any
+) -> Report:
     log = timeline._log
     summary = f"Rows: {len(timeline.rows):,}. Log-likelihood: {numbers[:, -1].sum():.3f}."
     header = estimate_header(log, timeline._file)
     if timeline.model.quantizer._glitch() is not None:
         aside = np.sum(numbers[:, -1 - len(log.output_names) : -1] > 0.5)
         summary += f" Glitches set aside: {aside:,}."
+    if len(doubted := np.flatnonzero(~reliable[timeline.rows])):
+        summary += (
+            f" Estimates that may be far off, near a reading that the model did not expect: "
+            f"{len(doubted):,}, from row {log.lines[doubted[0]]} on."
+        )
     return Report(header, log.time_text, numbers[timeline.rows], [summary], figure)
 
 

@@ -20,7 +20,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxqgsf._filters.gsf.correction import Output, Split, split_exactly
 from jaxqgsf._filters.gsf.plan import Plan
-from jaxqgsf._filters.gsf.sensors import surprises
+from jaxqgsf._filters.gsf.sensors import surprise_in, surprises
+from jaxqgsf._filters.gsf.trail import BankTrail, absorbed
 from jaxqgsf._filters.method import Corrected, Step
 from jaxqgsf._gaussian import householder, linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
@@ -60,6 +61,13 @@ class _View(NamedTuple):
     shape: Components
 
 
+class _Outcome(NamedTuple):
+    log_likelihood: Float[Array, ""]
+    impossible: Bool[Array, " p"]
+    surprise: Float[Array, ""]
+    trail: BankTrail | None
+
+
 def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
     """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
     (p, n), R = step.C.shape, step.R
@@ -71,25 +79,26 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
         rows = jnp.concatenate([step.C, noises], axis=1)
     readings = _Reading(rows, noises, step.bounds, bank.groups)
     # A gradient works each split out again: storing its parts is slower, and far larger.
-    absorb = functools.partial(_absorb, plan)
+    absorb = functools.partial(_absorb, plan, step.trail is not None)
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
 
-    def next_reading(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+    def next_reading(carry: tuple, _: None) -> tuple[tuple, _Outcome]:
         (mean, root, left), groups, waiting = carry
         k = _most_surprising(mean, root, left, readings, waiting) if p > 1 else 0
         reading, this = _taken(readings, k), jnp.arange(p) == k
         view = _View(mean, root, left, *_taken(groups, reading.group))
-        view, log_likelihood, impossible = absorb(view, reading)
+        view, outcome = absorb(view, reading, this)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.group, axis=0)
         carry = view[:3], jax.tree.map(put, groups, view[3:]), waiting & ~this
-        return carry, (log_likelihood, this & impossible)
+        return carry, outcome
 
     start = moments, (bank.loadings, bank.shapes), jnp.ones(p, bool)
     start = loops.varying_like(start, readings)
     end, found = kernel(lambda: loops.scan(next_reading, start, length=p))
     (mean, root, _), (loadings, shapes), _ = end
     bank = Bank(mean[:n], root[:n], loadings, shapes, bank.groups)
-    return Corrected(bank, found[0].sum(), {"impossible": found[1].any(0)})
+    log_likelihood, faults = found.log_likelihood.sum(), {"impossible": found.impossible.any(0)}
+    return Corrected(bank, log_likelihood, faults, None, found.surprise.sum(), found.trail)
 
 
 def _taken(every: _Tree, k: Array | int) -> _Tree:
@@ -115,20 +124,22 @@ def _most_surprising(
     return kept(kernel(chosen))
 
 
-def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, Array]:
-    """The view after one reading, its log-likelihood, and whether it is impossible."""
+def _absorb(
+    plan: Plan, leaves_trail: bool, view: _View, reading: _Reading, sensor: Bool[Array, " p"]
+) -> tuple[_View, _Outcome]:
+    """The view after one reading. A missing one only turns the mixture onto the new axes."""
     left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
     shared = None if left is None else (left * reading.noise[None]).sum(1)
     noise = reading.noise if shared is None else (shared * reading.noise).sum()
-    axes, split = kernel(lambda: _split(view, reading, noise, plan))
+    axes, loadings, parents, split, surprise = kernel(lambda: _split(view, reading, noise, plan))
     # The first axis is the output's.
     normal, passes = linalg.identity(axes[:d])[0], plan.passes_for(reading.cell)
-    merged = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal).merged
+    merge = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal)
     turned = _along(view.root, axes)
 
-    def updated() -> _View:
+    def updated() -> tuple[_View, Array, Array]:
         # With a dense R, these two end with the noise, in its own deviations.
-        mean, root, shape = _standardised(merged, *split.children.moments())
+        mean, root, shape = _standardised(merge.merged, *split.children.moments())
         shift, along = linalg.apply(turned, mean[:d]), linalg.apply(turned, root[:d, :d])
         rest = None
         if left is not None and shared is not None:
@@ -138,9 +149,22 @@ def _absorb(plan: Plan, view: _View, reading: _Reading) -> tuple[_View, Array, A
             along += linalg.outer(moved, root[d, :d])
             rest = left + (root[d, d] ** 2 - 1) * linalg.outer(gain, gain)
         new = _View(view.mean + shift, _replaced(view.root, turned, along, axes), rest, axes, shape)
-        return jax.tree.map(functools.partial(jnp.where, seen), new, view)
+        unread = (
+            view._replace(loadings=axes, shape=parents),
+            0 * mean[:d],
+            linalg.identity(loadings),
+        )
+        return jax.tree.map(
+            functools.partial(jnp.where, seen), (new, mean[:d], root[:d, :d]), unread
+        )
 
-    return kernel(updated), jnp.where(seen, split.log_likelihood, 0), seen & split.impossible
+    new, *moments = kernel(updated)
+    found = absorbed(merge, seen, reading.cell, sensor)
+    trail = BankTrail(found, reading.group, view.shape, axes, loadings, *moments)
+    log_likelihood, impossible = jnp.where(seen, split.log_likelihood, 0), seen & split.impossible
+    return new, _Outcome(
+        log_likelihood, sensor & impossible, surprise, trail if leaves_trail else None
+    )
 
 
 def _standardised(
@@ -177,24 +201,29 @@ def _replaced(
 
 def _split(
     view: _View, reading: _Reading, noise: Float[Array, ""], plan: Plan
-) -> tuple[Float[Array, "n d"], Split]:
-    """The axes, and the children along them. With a dense R, they have the noise too."""
+) -> tuple[Float[Array, "n d"], Float[Array, "d d"], Components, Split, Float[Array, ""]]:
+    """What `_axes` gives, the parents along those axes, their split, and the reading's surprise.
+
+    With a dense R, the children have the noise too.
+    """
     terms, predicted = reading.row[:, None] * view.root, (reading.row * view.mean).sum()
     direction, eps = terms.sum(0), epsilon(noise)
     # Not a jitter: a variance below the rounding error of its own terms is only that error.
     rounding = 4 * eps * (terms * terms).sum() + (eps * predicted) ** 2 + tiny(noise) ** 2
     noise += lax.stop_gradient(at_least(rounding - (direction * direction).sum() - noise, 0))
 
-    axes, seen = _axes(direction, noise, view.loadings, view.shape)
+    axes, loadings = _axes(direction, noise, view.loadings, view.shape)
+    seen, d = loadings, len(loadings)
     row, cell = (axes * direction[:, None]).sum(0), reading.cell.shifted(-predicted)
     if reading.noise.ndim:
         seen = jnp.pad(seen, ((0, 1), (0, 0)))
         sd = jnp.where(noise > 0, noise * rsqrt(jnp.where(noise > 0, noise, 1)), 0)
         row, noise = jnp.concatenate([row, sd[None]]), 0 * noise
     parents = view.shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
-    return axes, split_exactly(
-        parents, Output(row, noise, None, cell), plan.indicator, pooled=False
-    )
+    output = Output(row, noise, None, cell)
+    split = split_exactly(parents, output, plan.indicator, pooled=False)
+    along = Components(parents.weights, parents.means[:d], parents.covs[:d, :d])
+    return axes, loadings, along, split, surprise_in(parents, output, split)
 
 
 def _axes(

@@ -9,27 +9,32 @@ import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import divide, tiny
+from jaxqgsf._gaussian.bins import WITHIN
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.lattice import Merge
 from jaxqgsf._gaussian.merge import log_determinant, merge_pairs
 
 # With this many groups they fill a vector, and go on the last axis. Else the indices do.
 _VECTOR = 8
 
 
-def group_by_index(children: Children) -> Components:
+def group_by_index(children: Children) -> Merge:
     """As many components as there were parents, on two axes: member and group."""
     parents, indices = children.shares.shape
     groups = parents // indices
-    return _interleaved(_grouped(children, groups), groups)
+    index, parent = np.indices((indices, parents), np.int32)
+    places = index * groups + parent % groups
+    return _interleaved(children, jnp.asarray(places), _grouped(children, groups), groups)
 
 
-def group_by_kl(children: Children) -> Components:
+def group_by_kl(children: Children) -> Merge:
     """Twice as many groups, then one round of merges chosen by Runnalls' cost.
 
     The table of indices and groups is tiled 2 x 2, and each tile merges either its rows or its
@@ -60,7 +65,11 @@ def group_by_kl(children: Children) -> Components:
     def choose(a: Array, b: Array) -> Array:
         return jnp.where(_leading(keep_indices, a.ndim), a, b).swapaxes(-1, -2)
 
-    return _interleaved(Components(*map(choose, across, along)), groups)
+    index, group = np.indices((indices, parents), np.int32)
+    group %= groups
+    tile = index // 2 * (groups // 2) + group // 2
+    places = 2 * tile + jnp.where(keep_indices.at[tile].get(**WITHIN), index % 2, group % 2)
+    return _interleaved(children, places, Components(*map(choose, across, along)), groups)
 
 
 def _costs_less(a: Components, b: Components) -> Array:
@@ -72,13 +81,20 @@ def _costs_less(a: Components, b: Components) -> Array:
     return first <= second
 
 
-def _interleaved(components: Components, groups: int) -> Components:
-    """Neighbours go to one group. Groups vary fastest, so that sums over them are vectorised."""
+def _interleaved(
+    children: Children, places: Int[Array, "K M"], components: Components, groups: int
+) -> Merge:
+    """Neighbours go to one group. Groups vary fastest, so that sums over them are vectorised.
+
+    `places` says which of the components, counted row by row, each child went into.
+    """
 
     def deal(x: Array) -> Array:
         return x.reshape(*x.shape[:-2], groups, -1).swapaxes(-1, -2)
 
-    return Components(*map(deal, components))
+    members = places.dtype.type(components.weights.size // groups)
+    bins = lax.rem(places, members) * groups + lax.div(places, members)
+    return Merge(children, bins, Components(*map(deal, components)))
 
 
 def _grouped(children: Children, groups: int) -> Components:

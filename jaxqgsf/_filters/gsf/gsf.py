@@ -21,9 +21,11 @@ from jaxqgsf._filters.gsf.plan import Plan, for_curves, make_plan, shaped_direct
 from jaxqgsf._filters.gsf.reduction import Reduction
 from jaxqgsf._filters.gsf.sensors import group_sensors
 from jaxqgsf._filters.gsf.single import correct_mixture, first_mixture, unless_unread
+from jaxqgsf._filters.gsf.trail import merge_by, trail_of_product
 from jaxqgsf._filters.method import Corrected, Method, Step
 from jaxqgsf._filters.status import Faults
 from jaxqgsf._gaussian.bank import Bank, Belief
+from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import FOR_MODES
 from jaxqgsf._gaussian.merge import merge_greedily
@@ -214,6 +216,16 @@ class GSF(Method):
     def _has_jumps(self, model: Model) -> bool:
         return bool(self._plan_for(model).passes)
 
+    def _trail_size(self, belief: Belief, model: Model) -> int:
+        """About how many numbers a step leaves for a smoother."""
+        (p, n), plan = model.C.shape[-2:], self._plan_for(model)
+        d = belief.loadings.shape[-1] if isinstance(belief, Bank) else n
+        count, slices, each = plan.used, plan.indicator.components, (d + 1) ** 2
+        if plan.reduction == "greedy":
+            return count * slices**p * each
+        dynamics, output = (count_pieces(n, count) if x else 1 for x in model._curves or (0, 0))
+        return count * (p * (output * (each + 3 * slices) + each) + 3 * dynamics * each)
+
     def _stores_little(self) -> bool:
         return self.reduction != "greedy"
 
@@ -227,13 +239,24 @@ class GSF(Method):
         if plan.reduction != "greedy":
             return correct_mixture(belief, step, plan)
         corrected, count = self._expand(belief, step), plan.used
-        kept, dropped = _pruned(
-            corrected.belief.components(), self.prune and max(self.prune, count)
+        children, most = corrected.belief.components(), self.prune and max(self.prune, count)
+        merge = merge_by(
+            lambda x: merge_greedily(_pruned(x, most)[0], count),
+            Children.unsplit(children),
+            step.trail is not None,
         )
-        return corrected._replace(belief=merge_greedily(kept, count), dropped=dropped)
+        trail = step.trail and trail_of_product(merge, step.bounds, plan.indicator.components)
+        dropped = _pruned(children, most)[1]
+        return corrected._replace(belief=merge.merged, dropped=dropped, trail=trail)
 
     def _predict(self, belief: Belief, step: Step) -> Belief:
         return step.system.predict(belief, len(self._plan_at(step).passes) or FOR_MODES)
+
+    def _predict_with_trail(self, belief: Belief, step: Step) -> tuple[Belief, Any]:
+        if step.trail is None or step.system.f is None:
+            return self._predict(belief, step), None
+        trail = step.system.predict_in_pieces(belief, len(self._plan_at(step).passes) or FOR_MODES)
+        return trail[1].merged, trail
 
     def _expand(self, belief: Components, step: Step) -> Corrected:
         """The correction with no reduction: K**p children for each component."""

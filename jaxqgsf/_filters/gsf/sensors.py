@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxqgsf._filters.gsf.correction import Output, Split, predict_output
+from jaxqgsf._filters.surprise import surprise_of
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, rsqrt, tiny
+from jaxqgsf._gaussian.components import Components
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.model import Model
 from jaxqgsf._xla import loops
@@ -56,6 +59,14 @@ def surprises(
     beyond = jnp.maximum(cells.lower - means, means - cells.upper)
     beyond = beyond if cells.junk is None else -beyond
     return lax.stop_gradient(beyond * rsqrt(at_least(variances, tiny(means) ** 2)))
+
+
+def surprise_in(parents: Components, output: Output, split: Split) -> Float[Array, ""]:
+    """What this reading adds to the running sum of `surprise.py`."""
+    z = predict_output(parents, output)
+    away = z.mean - (parents.weights * z.mean).sum()
+    variance = (parents.weights * (away * away + z.sd * z.sd)).sum()
+    return surprise_of(split.log_likelihood, variance, output.cell)
 
 
 def _squared_correlations(model: Model) -> Float[Array, "p p"]:

@@ -16,13 +16,14 @@ from jaxqgsf._filters.gsf.correction import Output, Split, split_exactly, with_n
 from jaxqgsf._filters.gsf.grouping import group_by_index, group_by_kl
 from jaxqgsf._filters.gsf.plan import Plan
 from jaxqgsf._filters.gsf.reduction import Reduction
-from jaxqgsf._filters.gsf.sensors import surprises
+from jaxqgsf._filters.gsf.sensors import surprise_in, surprises
+from jaxqgsf._filters.gsf.trail import Absorbed, MixtureTrail, absorbed, merge_by
 from jaxqgsf._filters.method import Corrected, Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.lattice import KEEP_SUMS, kept, reduce_mixture, reduce_on_lattice
+from jaxqgsf._gaussian.lattice import KEEP_SUMS, Merge, kept, reduce_mixture, reduce_on_lattice
 from jaxqgsf._gaussian.merge import merge_greedily
 from jaxqgsf._gaussian.mixture import returned, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces, pieces_of, split
@@ -61,14 +62,16 @@ def correct_mixture(belief: Components, step: Step, plan: Plan) -> Corrected:
         step = step._replace(system=system, bounds=jax.tree.map(order, step.bounds))
 
     joint, outputs = with_noises(belief, step)
-    absorb = functools.partial(_absorb, plan, step.system.h, n)
+    absorb = functools.partial(_absorb, plan, step.system.h, n, step.trail is not None)
     # A gradient works each split out again: storing its parts is slower, and far larger.
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
-    each = outputs, jnp.arange(p), linalg.diagonal(step.R)
-    joint, (log_likelihoods, impossible) = loops.scan(absorb, joint, each)
+    sensors = jnp.eye(p, dtype=bool)
+    each = outputs, jnp.arange(p), linalg.diagonal(step.R), order(sensors) if order else sensors
+    joint, ((log_likelihoods, impossible), surprise, readings) = loops.scan(absorb, joint, each)
     belief = Components(joint.weights, joint.means[:n], joint.covs[:n, :n])
     faults = {"impossible": order(impossible) if order else impossible}
-    return Corrected(belief, log_likelihoods.sum(), faults)
+    trail = readings and MixtureTrail(readings, joint if len(joint.means) > n else None)
+    return Corrected(belief, log_likelihoods.sum(), faults, None, surprise.sum(), trail)
 
 
 def _swapped(swap: Bool[Array, ""], pair: Array) -> Array:
@@ -79,46 +82,61 @@ def _absorb(
     plan: Plan,
     curve: Curve | None,
     n: int,
+    leaves_trail: bool,
     belief: Components,
-    given: tuple[Output, Int[Array, ""], Float[Array, ""]],
-) -> tuple[Components, tuple[Array, Array]]:
-    (output, channel, noise), d = given, len(belief.means)
+    given: tuple[Output, Int[Array, ""], Float[Array, ""], Bool[Array, " p"]],
+) -> tuple[Components, tuple[tuple[Array, Array], Array, Absorbed | None]]:
+    (output, channel, noise, sensor), d = given, len(belief.means)
     parents, normal = belief, output.row[:n]
     if curve is not None:
         (parents, output), normal = _with_sensor(belief, output, curve, channel, noise, n), None
 
-    def split() -> Split:
-        return split_exactly(parents, output, plan.indicator, pooled=not plan.passes)
+    def split() -> tuple[Split, Array]:
+        found = split_exactly(parents, output, plan.indicator, pooled=not plan.passes)
+        return found, surprise_in(parents, output, found)
 
-    found = kernel(split) if plan.passes else split()
+    found, surprise = kernel(split) if plan.passes else split()
     children = found.children.leading(d)
     if plan.passes:
-        passes = plan.passes_for(output.cell)
-        corrected = reduce_on_lattice(children, plan.used, passes, normal, n).merged
+        merge = reduce_on_lattice(children, plan.used, plan.passes_for(output.cell), normal, n)
     else:
-        corrected = _reduce(plan, children)
-    return unless_unread(corrected, belief, found, output)
+        merge = _reduce(plan, children, leaves_trail)
+    corrected, outcome = unless_unread(merge.merged, belief, found, output)
+    trail = absorbed(merge._replace(merged=corrected), is_used(found, output), output.cell, sensor)
+    return corrected, (outcome, surprise, trail if leaves_trail else None)
 
 
-def _reduce(plan: Plan, children: Children) -> Components:
-    count, indices = plan.used, plan.indicator.components
-    if isinstance(plan.reduction, Reduction):
-        expanded, hook = children.expanded(), f"{type(plan.reduction).__name__}.reduce"
-        return returned(plan.reduction.reduce(to_mixture(expanded), count), hook, expanded, count)
-    if count % indices == 0:
-        return _GROUPINGS[plan.reduction](children)
-    members = (jnp.arange(count * indices) % indices)[None] == jnp.arange(indices)[:, None]
-    return merge_greedily(children.expanded().merged(members), count)
+def _reduce(plan: Plan, children: Children, leaves_trail: bool) -> Merge:
+    count, indices, reduction = plan.used, plan.indicator.components, plan.reduction
+    if not isinstance(reduction, Reduction) and count % indices == 0:
+        return _GROUPINGS[reduction](children)
+
+    def reduce(expanded: Components) -> Components:
+        if isinstance(reduction, Reduction):
+            found, hook = reduction.reduce(to_mixture(expanded), count), type(reduction).__name__
+            return returned(found, f"{hook}.reduce", expanded, count)
+        members = (jnp.arange(count * indices) % indices)[None] == jnp.arange(indices)[:, None]
+        return merge_greedily(expanded.merged(members), count)
+
+    return merge_by(reduce, children, leaves_trail)
+
+
+def is_used(found: Split, output: Output) -> Bool[Array, ""]:
+    """Not a reading that is missing, nor one that is surely an outlier.
+
+    Merging the outlier's children would lose their parents' shape.
+    """
+    if (junk := output.cell.junk) is None:
+        return output.cell.seen
+    doubted = junk.share_of(found.log_likelihood) < 1 - epsilon(found.log_likelihood) ** 0.75
+    return output.cell.seen & doubted
 
 
 def unless_unread(
     corrected: Components, unchanged: Components, found: Split, output: Output
 ) -> tuple[Components, tuple[Array, Array]]:
     """The belief, the log-likelihood and the fault, for a reading that may be missing."""
-    used = seen = output.cell.seen
-    if (junk := output.cell.junk) is not None:
-        # Merging the junk children would lose their parents' shape.
-        used &= junk.share_of(found.log_likelihood) < 1 - epsilon(found.log_likelihood) ** 0.75
+    used, seen = is_used(found, output), output.cell.seen
 
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(used, new, old.reshape(new.shape)).reshape(old.shape)

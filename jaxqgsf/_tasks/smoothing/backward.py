@@ -1,204 +1,203 @@
-"""The smoother's way back: from filtered moments and the tilts' gradients to smoothed ones.
+"""A step of the filter taken backwards, for each kind of belief but the bank."""
 
-`smoother.py` has the derivation.
-"""
-
+import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from jaxqgsf._filters.baselines.point_mass import GridFilter
+from jaxqgsf._filters.gsf.trail import Absorbed
 from jaxqgsf._filters.method import Step
-from jaxqgsf._filters.scan import Recorder
+from jaxqgsf._filters.screening import weighed
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import divide, epsilon, tiny
-from jaxqgsf._gaussian.bank import Bank, Belief
+from jaxqgsf._gaussian.arithmetic import at_least, divide
+from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
-from jaxqgsf._gaussian.reversal import reverse
-from jaxqgsf._tasks.smoothing.tilting import Tilt, tilted
+from jaxqgsf._gaussian.lattice import Merge
+from jaxqgsf._gaussian.mixture import normalised
+from jaxqgsf._gaussian.reversal import smoothed_before
+from jaxqgsf._gaussian.unmerge import gathered, unmerge, with_moments
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.kernel import kernel
-
-# A covariance that is not at least this share of its positive stand-in is replaced by it.
-_LEAST_SHARE = 1e-3
-# The gradient is left out where the bound on its rounding error exceeds this share of a variance.
-_MOST_ROUNDING = 0.02
 
 
-class _Moments(NamedTuple):
+class Retraced(NamedTuple):
+    """What the whole log says of one step's state.
+
+    `mixture` is None if it would take time, and is not to be kept. `outliers` is each reading's
+    probability of being one, if the way back can tell.
+    """
+
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
+    mixture: Components | None
+    outliers: Float[Array, " p"] | None
 
 
-class _Report(NamedTuple):
-    predicted: Float[Array, " n"]
-    filtered: _Moments
+class WayBack(eqx.Module):
+    """`later` is the smoothed counterpart of a predicted belief, in a form of the way's own."""
+
+    keeps_mixtures: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def tape(self, step: Step, predicted: Any, filtered: Any) -> Any:
+        """What `back` needs of a step that has been filtered."""
+
+    @abc.abstractmethod
+    def last(self, predicted: Any) -> Any:
+        """`later`, when there are no later readings."""
+
+    @abc.abstractmethod
+    def back(self, later: Any, tape: Any, known: Float[Array, " n"]) -> tuple[Any, Retraced]:
+        """Back through a step's prediction and correction. `known` is as for `reverse`."""
+
+    def moves(self, predicted: Any, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
+        """The covariance of the state, in the coordinates of `later`, with `rows @ x`."""
+        return linalg.apply(predicted.moments()[1], rows.T)
+
+    def widened(self, later: Any, shift: Float[Array, " n"], cov: Float[Array, "n n"]) -> Any:
+        """With an independent Gaussian added."""
+        return later._replace(means=later.means + shift[:, None], covs=later.covs + cov[..., None])
+
+
+class _Linear(NamedTuple):
+    """A prediction, from this filtered mixture."""
+
+    filtered: Components
     A: Float[Array, "n n"]
+    drift: Float[Array, " n"]
     Q: Float[Array, "n n"]
-    belief: Belief | None
+
+    def back(self, later: Components, known: Float[Array, " n"]) -> Components:
+        predicted = linalg.apply(self.A, self.filtered.means) + self.drift[:, None]
+        return smoothed_before(self.filtered, predicted, self.A, self.Q, later, known)
 
 
-class Tilting(Recorder):
-    keep: bool = eqx.field(static=True)
+class _InPieces(NamedTuple):
+    """A prediction through nonlinear dynamics, in the notation of `Pieces`, and its merge."""
 
-    reverses = "moments"
+    means: Float[Array, "n P"]
+    roots: Float[Array, "n n P"]
+    slopes: Float[Array, "n n P"]
+    noise: Float[Array, "n n P"]
+    moved: Components
+    bins: Array
+    merged: Components
 
-    def step(self, step: Step, extra: Any) -> Step:
-        """The third tilt is on junk's likelihood, and its gradient is the probability of junk."""
-        if (junk := step.bounds.junk) is None:
-            return step
-        junk = junk._replace(likelihood=junk.likelihood * (1 + extra[2]))
-        return step._replace(bounds=step.bounds._replace(junk=junk))
-
-    def tilt(self, belief: Belief, extra: Any, corrected: bool) -> Belief:
-        return tilted(loops.varying_like(belief, extra), extra[corrected])
-
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        moments = predicted.moments()[0], _Moments(*filtered.moments())
-        system = step.system.regressed(filtered)
-        return _Report(*moments, system.A, system.Q, filtered if self.keep else None)
+    def back(self, later: Components, known: Float[Array, " n"]) -> Components:
+        merge = Merge(Children.unsplit(self.moved), self.bins, self.merged)
+        moved = unmerge(merge, later, len(self.moved.weights))[0]
+        standard = Components(moved.weights, 0 * self.means, linalg.identity(self.roots))
+        e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, known)
+        means = self.means + linalg.apply_each(self.roots, e.means)
+        pieces = Components(e.weights, means, linalg.sandwich(self.roots, e.covs))
+        return gathered(pieces, len(later.weights))
 
 
-def after_the_last(reports: _Report, before: Tilt, last: Array | int) -> tuple[Array, Array, Tilt]:
-    """With no later readings, the state after the last is just as it was predicted."""
-    A, Q, cov, like = jax.tree.map(
-        lambda x: x[last], (reports.A, reports.Q, reports.filtered.cov, before)
+class ThroughMerges(WayBack):
+    """For the Gaussian sum filter with a single mixture. `later` has a component for each of its."""
+
+    def tape(self, step: Step, predicted: Components, filtered: Components) -> Any:
+        assert step.trail is not None
+        if step.trail.prediction is None:
+            return step.trail.correction, _Linear(filtered, step.A, step.drift, step.Q)
+        pieces, (children, bins, merged) = step.trail.prediction
+        linear = pieces.x.means, pieces.roots, pieces.slopes, pieces.leftover + step.Q[..., None]
+        moved = Components(children.weights, children.centres, children.residuals)
+        return step.trail.correction, _InPieces(*linear, moved, bins, merged)
+
+    def last(self, predicted: Components) -> Components:
+        return predicted
+
+    def back(self, later: Components, tape: Any, known: Array) -> tuple[Components, Retraced]:
+        (readings, joint), prediction = tape
+        smoothed = start = prediction.back(later, known)
+        n = len(known)
+        if joint is not None:
+            # The sensors' noises follow the state by their regression on it.
+            states = jnp.eye(n, len(joint.means), dtype=known.dtype)
+            start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, known)
+        (weights, means, covs), outliers = loops.scan(unabsorbed, start, readings, reverse=True)
+        outliers = None if outliers is None else outliers.sum(0)
+        found = Retraced(*smoothed.moments(), smoothed, outliers)
+        return Components(weights, means[:n], covs[:n, :n]), found
+
+
+def unabsorbed(
+    smoothed: Components, reading: Absorbed
+) -> tuple[Components, Float[Array, " p"] | None]:
+    """Back through one split and merge, and what that adds to each probability of an outlier."""
+    parents, weights = unmerge(reading.merge, smoothed, len(smoothed.weights))
+    parents = Components(
+        *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
     )
-    cov = linalg.congruence(A, cov) + Q
-    return jnp.zeros_like(cov[0]), cov, jax.tree.map(jnp.zeros_like, like)
+    if reading.outliers is None:
+        return parents, None
+    parts = weights.reshape(reading.outliers.shape[1], -1).sum(1)
+    return parents, jnp.where(reading.outliers, parts[None], 0).sum(1)
 
 
-def smoothed_rows(
-    reports: _Report,
-    added: tuple[Tilt, Tilt],
-    known: Array,
-    later: Any,
-    count: Array | None,
-    modes: bool,
-) -> tuple[Any, tuple[Array, Array, Mixture | None]]:
-    """The last carry, and the means, covariances and mixtures. `later` is None for no steps.
+class ByMoments(WayBack):
+    """Rauch, Tung and Striebel's recursion on the filtered moments, for any method."""
 
-    With `modes`, the gradients are of beliefs that may have several.
-    """
-    moments, mixtures = reports.filtered, None
-    if later is not None:
-        later, moments = kernel(lambda: _backward(reports, added, known, later, count, modes))
-    if reports.belief is not None:
+    def tape(self, step: Step, predicted: Belief, filtered: Belief) -> Any:
+        system, gaussian = step.system.regressed(filtered), Components.single(*filtered.moments())
+        kept = filtered.components() if self.keeps_mixtures else None
+        return _Linear(gaussian, system.A, system.drift, system.Q), kept
 
-        def step(_: None, given: Any) -> tuple[None, Mixture]:
-            return None, to_mixture(_smoothed_mixture(*given))
+    def last(self, predicted: Belief) -> Components:
+        # With no weight, it leaves the last filtered moments as they are.
+        gaussian = Components.single(*predicted.moments())
+        return gaussian._replace(weights=0 * gaussian.weights)
 
-        each = reports.belief, added[1], moments
-        mixtures = kernel(lambda: loops.scan(step, None, each, count=count)[1])
-    return later, (moments.mean, moments.cov, mixtures)
+    def back(self, later: Components, tape: Any, known: Array) -> tuple[Components, Retraced]:
+        prediction, kept = tape
+        smoothed = prediction.back(later, known)._replace(weights=jnp.ones_like(later.weights))
+        moments = smoothed.moments()
+        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments), None)
 
 
-def _backward(
-    reports: _Report,
-    added: tuple[Tilt, Tilt],
-    known: Array,
-    later: Any,
-    count: Array | None,
-    modes: bool,
-) -> tuple[Any, _Moments]:
-    """The Gaussian recursion, plus what the gradients add for a belief of another shape."""
+class OnTheGrid(WayBack):
+    """The backward recursion of a hidden Markov model.
 
-    def step(carry: tuple[Array, Array, Tilt], given: Any) -> tuple[Any, _Moments]:
-        later_shift, later_cov, later = carry
-        predicted, filtered, A, Q, before, after = given
-        gain, positive, _, rounding = reverse(filtered.cov, A, Q, later_cov, known)
-        shift = linalg.apply(gain, later_shift)
-
-        first = after.a.sum(-1) - linalg.apply(gain, later.a[..., 0])
-        second = after.B.sum(-1) - linalg.congruence(gain, later.B[..., 0])
-        second = linalg.symmetrize(second - linalg.outer(first, first + 2 * shift))
-        # Under a wide prior those are differences of huge terms, and the second is lost first.
-        allowed = _MOST_ROUNDING * linalg.diagonal(positive)
-        first = jnp.where(100 * epsilon(Q) * rounding <= allowed, first, 0)
-        cov = positive + linalg.restricted(second, rounding <= allowed)
-        shift += first
-        if modes:
-            own = _within_a_mode(carry, filtered.cov, A, Q, after, known)
-            usable = (rounding <= allowed).all()
-            shift, cov = jnp.where(usable, own.mean, shift), jnp.where(usable, own.cov, cov)
-        unknown, least = linalg.diagonal(filtered.cov) >= known, _LEAST_SHARE ** (1 + modes)
-        sound = _exceeds(*(linalg.restricted(x, unknown) for x in (cov, least * positive)))
-        cov = jnp.where(sound, cov, positive)
-
-        carry = shift + (filtered.mean - predicted), cov, before
-        return carry, _Moments(filtered.mean + shift, linalg.tidied(cov))
-
-    return loops.scan(step, later, (*reports[:4], *added), reverse=True, count=count)
-
-
-def _within_a_mode(
-    carry: tuple[Array, Array, Tilt], cov: Array, A: Array, Q: Array, after: Tilt, known: Array
-) -> _Moments:
-    """The smoothed shift and covariance, with a gain that suits the mode that is left.
-
-    The filtered covariance of two modes gives a gain near A's inverse, which would carry the next
-    step's gap, an error on the scale of Q, into a mode that may be far narrower. So the gain comes
-    from the gradient's own covariance, and is kept only as far as Q is small beside that.
+    `later` is the likelihood of the later readings at each point. The prediction is linear in the
+    weights, so its transpose carries that back.
     """
 
-    def tilted_cov(cov: Array, a: Array, B: Array) -> Array:
-        return linalg.symmetrize(cov + B - linalg.outer(a, a))
+    method: GridFilter
 
-    later_shift, later_cov, later = carry
-    a, later_a = after.a.sum(-1), later.a[..., 0]
-    own = tilted_cov(cov, a, after.B.sum(-1))
-    ahead = tilted_cov(linalg.congruence(A, cov) + Q, later_a, later.B[..., 0])
-    sound = jnp.where(_exceeds(own, _LEAST_SHARE**2 * cov), own, _LEAST_SHARE * cov)
-    gain = reverse(sound, A, Q, later_cov, known).gain
-    kept = linalg.apply(gain, A)
-    kept = linalg.apply(kept, kept)
-    gain = linalg.apply(linalg.apply(kept, kept), gain)
-    shift = a + linalg.apply(gain, later_shift - later_a)
-    return _Moments(shift, own + linalg.congruence(gain, later_cov - ahead))
+    def tape(self, step: Step, predicted: Components, filtered: Components) -> Any:
+        # A flag that is fixed while tracing cannot be on a tape, but whether it is None can.
+        return predicted.weights, filtered, step._replace(independent=step.independent or None)
 
+    def last(self, predicted: Components) -> Float[Array, " N"]:
+        return jnp.ones_like(predicted.weights)
 
-def _exceeds(cov: Float[Array, "n n *M"], floor: Float[Array, "n n *M"]) -> Bool[Array, " *M"]:
-    """Whether `cov - floor` is positive in just those directions in which `floor` is."""
-    cov, floor = lax.stop_gradient((cov, floor))
-    positive = linalg.factor(cov - floor).positive == linalg.factor(floor).positive
-    return (positive & (linalg.diagonal(cov) >= 0)).all(0)
+    def back(self, later: Array, tape: Any, known: Array) -> tuple[Array, Retraced]:
+        predicted, filtered, step = tape
+        step = step._replace(independent=step.independent is not None)
 
+        def likelihood(factors: Float[Array, " N"]) -> Float[Array, ""]:
+            return (later * self.method._convolve(filtered, step, factors).weights).sum()
 
-def _smoothed_mixture(belief: Belief, added: Tilt, target: _Moments) -> Components:
-    """The components as the later readings leave them, then mapped to have `target`'s moments."""
-    if isinstance(belief, Bank):
-        weights = belief.shapes.weights
-        mass = jnp.maximum(weights + added.c, epsilon(weights) * weights)
-        smoothed = belief._replace(shapes=belief.shapes._replace(weights=mass)).components()
-    else:
-        smoothed = _smoothed_components(belief, added)
-    smoothed = normalised(smoothed)
-    mean, cov = smoothed.moments()
-    matrix = linalg.apply(linalg.factor(target.cov).root, linalg.factor(cov).whitener)
-    return smoothed.mapped(matrix, target.mean - linalg.apply(matrix, mean), 0 * cov)
+        change = jax.grad(likelihood)(loops.varying_like(jnp.ones_like(later), later))
+        smoothed = normalised(filtered._replace(weights=at_least(filtered.weights + change, 0)))
 
+        def over(weights: Array) -> Array:
+            return jnp.where(
+                weights > 0, divide(smoothed.weights, jnp.where(weights > 0, weights, 1)), 0
+            )
 
-def _smoothed_components(belief: Components, added: Tilt) -> Components:
-    weights, means, covs = belief.unshared()
-    d = means - (weights[None] * means).sum(1, keepdims=True)
-    mass = weights + added.c
-    usable = mass > jnp.maximum(epsilon(mass) ** 0.5 * weights, tiny(mass))
-    safe = jnp.where(usable, mass, 1)
-    first = divide(weights[None] * d + added.a, safe[None])
-    second = divide(weights[None, None] * (covs + linalg.outer(d, d)) + added.B, safe[None, None])
-    own = linalg.symmetrize(second) - linalg.outer(first, first)
-    sound = usable & _exceeds(own, _LEAST_SHARE * covs)
-    # A component that the later readings cut into too sharply is made narrow. Its mass may be
-    # little but error, and would throw its mean so far that it took all the variance.
-    shift = added.a.sum(-1, keepdims=True)
-    reach = jnp.abs(d) + 6 * jnp.sqrt(linalg.diagonal(covs) + tiny(covs))
-    first = jnp.where(sound[None], first, jnp.clip(first, shift - reach, shift + reach))
-    return Components(
-        jnp.where(usable, mass, 0),
-        jnp.where(usable[None], first, d),
-        jnp.where(sound[None, None], own, 0.1 * covs),
-    )
+        outliers = None
+        if step.verdict is not None:
+            others = normalised(filtered._replace(weights=predicted * over(filtered.weights)))
+            log_likelihood = self.method._correct(others, step).log_likelihood
+            verdict = weighed(step, others, self.method, log_likelihood).verdict
+            outliers = verdict and verdict.probability
+        return over(predicted), Retraced(*smoothed.moments(), smoothed, outliers)
+
+    def widened(self, later: Any, shift: Array, cov: Array) -> Any:
+        return later

@@ -5,7 +5,8 @@ the sites as they are, then goes backwards as Durbin and Koopman's disturbance s
 way back it renews each site in turn: without the site, z is Gaussian (the cavity), and the new site
 gives z the moments that the cell would. No matrix is inverted, so Q and R may be singular.
 
-Within a step the state is (x, v), with the sensors' noises, so that R may be dense.
+Within a step the state is (x, v), with the sensors' noises, so that R may be dense. A nonlinear
+function is replaced by its tangent at the last sweep's mean, as in the iterated extended smoother.
 """
 
 import functools
@@ -17,19 +18,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._filters.blocks import Blocks, zeros
-from jaxqgsf._filters.method import Step
-from jaxqgsf._filters.problem import Problem, validated
-from jaxqgsf._filters.scan import Carry, Given, Recorder, given, make_step, run
-from jaxqgsf._filters.steps import Propagate
+from jaxqgsf._filters.problem import Problem
+from jaxqgsf._filters.scan import Given, Recorder, make_step
+from jaxqgsf._filters.sweeps import Log, Sweep, Swept
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import clip, epsilon, rsqrt, tiny
-from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.series import System
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import program
-from jaxqgsf._xla.kernel import kernel
 
 _MOST_SWEEPS = 100
 # In deviations of the cavity: the largest move at which sweeps stop, and that may then be left.
@@ -38,24 +34,19 @@ _SETTLED, _UNSETTLED = 0.05, 2.0
 _LEAST_SHARE = 1e-4
 
 
-class Multipliers(NamedTuple):
-    """Each noise's posterior mean is its covariance times one of these.
+class Location(NamedTuple):
+    """Each noise's posterior mean is its covariance times a multiplier.
 
     `initial` goes with initial_cov, `state[t]` with Q[t] and `output[t]` with R[t]. They satisfy
-    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1].
+    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1]. `bend` is
+    the most by which the functions, times their multipliers, leave their tangents.
     """
 
-    initial: Float[Array, " n"]
-    state: Float[Array, "T n"]
-    output: Float[Array, "T p"]
-
-
-class Location(NamedTuple):
-    """`depth[t]` is how far an output of step t lies from its prediction, in deviations."""
-
-    multipliers: Multipliers
-    depth: Float[Array, " T"]
-    converged: Bool[Array, ""]
+    initial: Float[Any, " n"]
+    state: Float[Any, "T n"]
+    output: Float[Any, "T p"]
+    converged: Bool[Any, ""]
+    bend: Float[Any, ""]
 
 
 class _Site(NamedTuple):
@@ -82,91 +73,109 @@ class _Update(NamedTuple):
         return left, precision * left, left * (slope + precision * (centre - self.mean))
 
 
-class _Swept(NamedTuple):
-    """A step's multipliers and sites, and how far a z has moved at most.
+class _Guess(NamedTuple):
+    """A step's sites, and the state at which its tangents are taken."""
 
-    `move` is from its last posterior, in deviations; `square` from its prediction, in variances.
-    """
+    sites: _Site
+    point: Float[Array, "*T n"]
+
+
+class _Row(NamedTuple):
+    """`move` is how far the guess has moved at most, in deviations."""
 
     state: Array
     output: Array
-    sites: _Site
+    guess: _Guess
     move: Array
-    square: Array
+    bend: Array
 
 
-def locate(problem: Problem) -> Location:
-    """For a problem that has been `validated`."""
-    mean, cov = problem.model.initial_mean, linalg.symmetrize(problem.model.initial_cov)
-    systems, cells = run(problem, Propagate(), _Steps(), None).reports
-    fixed = lax.stop_gradient((mean, cov, systems, cells))
-    end = jnp.zeros_like(mean), jnp.zeros_like(cov)
-
-    def sweep(carry: tuple[_Site, Array, Array]) -> tuple[_Site, Array, Array]:
-        sites, _, count = carry
-        updates = _forward(*fixed, sites, count == 0)[1]
-        found = _backward(*fixed[2:], updates, end, renew=True)[1]
-        return found.sites, found.move.max(), count + 1
-
-    def unsettled(carry: tuple[_Site, Array, Array]) -> Array:
-        return (carry[2] == 0) | ((carry[1] > _SETTLED) & (carry[2] < _MOST_SWEEPS))
-
-    blank = jnp.zeros_like(fixed[3].lower)
-    start = _Site(blank, blank, blank), blank.sum(), jnp.zeros((), jnp.int32)
-    sites, move, _ = kernel(lambda: loops.while_loop(unsettled, sweep, start))
-
-    # Any sites give multipliers that fit the model, so only this last pass needs derivatives.
-    def last() -> Location:
-        updates = _forward(mean, cov, systems, cells, sites, None)[1]
-        (initial, _), found = _backward(systems, cells, updates, end, renew=False)
-        depth = jnp.sqrt(lax.stop_gradient(found.square))
-        return Location(Multipliers(initial, found.state, found.output), depth, move < _UNSETTLED)
-
-    return kernel(last)
-
-
-def locate_in_blocks(blocks: Blocks, like: Carry) -> Location:
-    """`locate`, with the sweeps counted in Python."""
-    model = blocks.problem.model
+def locate(
+    log: Log, recorder: Recorder, extras: Any, means: Float[Any, "T n"], covs: Float[Any, "T n n"]
+) -> Location:
+    """For the steps as the recorder changes them. The tangents start at `means`, and their `bend`
+    is measured over one deviation of `covs`."""
+    xp, model = log.xp, log.problem.model
     p, n = model.C.shape[-2:]
-    end, sites = zeros(like, (n,), (n, n)), _Site(*zeros(like, *[(blocks.steps, p)] * 3))
-    prior = tuple(np.asarray(x, end[0].dtype) for x in (model.initial_mean, model.initial_cov))
+    prior = tuple(xp.asarray(x, means.dtype) for x in (model.initial_mean, model.initial_cov))
 
-    def sweep(sites: _Site, first: Any, renew: Any) -> tuple[Array, Any]:
-        step = functools.partial(_sweep_block, first, renew)
-        _, (initial, _), found = blocks.there_and_back(step, prior, end, 32 * (n + p) ** 2, sites)
-        return initial, found
+    def sweep(log: Log, prior: Any, guess: _Guess, first: Any, renew: Any) -> Swept:
+        each = _Propagation(recorder, xp.asarray(first), xp.asarray(renew))
+        return log.there_and_back(each, prior, (extras, guess, covs), 8 * (n + p) ** 2)
 
-    found, count = sweep(sites, True, True)[1], 1
-    while found.move.max() > _SETTLED and count < _MOST_SWEEPS:
-        found, count = sweep(found.sites, False, True)[1], count + 1
-    initial, last = sweep(found.sites, False, False)
-    multipliers = Multipliers(initial, last.state, last.output)
-    return Location(multipliers, last.square**0.5, found.move.max() < _UNSETTLED)
+    def improve(state: tuple[_Guess, Any, Any]) -> tuple[_Guess, Any, Any]:
+        guess, _, count = state
+        rows = sweep(log.fixed(), log.held(prior), guess, count == 0, True).rows_back
+        return rows.guess, rows.move.max(), count + 1
 
+    def unsettled(state: tuple[_Guess, Any, Any]) -> Any:
+        return (state[2] == 0) | ((state[1] > _SETTLED) & (state[2] < _MOST_SWEEPS))
 
-@program()
-def _sweep_block(
-    first: Array, renew: Array, block: Problem, sites: _Site, earlier: Any, later: Any, back: Array
-) -> tuple[Any, Any, _Swept]:
-    block = validated(block)
-
-    def describe(_: None, item: Given) -> tuple[None, tuple[System, Bounds]]:
-        step = make_step(block, jnp.int32(0), item.y, item.u, item.varying)
-        return None, (step.system, step.bounds)
-
-    def sweep() -> tuple[Any, Any, _Swept]:
-        systems, cells = loops.scan(describe, None, given(block, None), count=block.count)[1]
-        cov = linalg.symmetrize(earlier[1])
-        carry, updates = _forward(earlier[0], cov, systems, cells, sites, first, block.count)
-        return carry, *_backward(systems, cells, updates, later, renew, back)
-
-    return kernel(sweep)
+    means, covs = log.held((means, covs))
+    blank = xp.zeros((means.shape[0], p), means.dtype)
+    start = _Guess(_Site(blank, blank, blank), means), blank.sum(), np.int32(0)
+    guess, move, _ = log.repeat(unsettled, improve, start)
+    # Any sites give multipliers that fit the model, so only this last sweep needs derivatives.
+    *_, (initial, _), rows = sweep(log, prior, guess, False, False)
+    return Location(initial, rows.state, rows.output, move < _UNSETTLED, rows.bend.max())
 
 
-class _Steps(Recorder):
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        return step.system, step.bounds
+class _Propagation(Sweep):
+    recorder: Recorder
+    first: Bool[Array, ""]
+    renew: Bool[Array, ""]
+
+    def _linearised(self, problem: Problem, item: Given) -> tuple[System, System, Array, Bounds]:
+        """The step's system, that with tangents, their offsets in z, and the cells."""
+        (extra, guess, _), step = item.extra, make_step(problem, jnp.int32(0), *item[:3])
+        step = self.recorder.step(step, extra)
+        linear = step._with_tangent_output(guess.point)._with_tangent_dynamics(guess.point).system
+        # A sensor that was not read need not be defined.
+        C = jnp.where(step.seen[:, None], linear.C, 0)
+        offsets = jnp.where(step.seen, linear.bias - step.system.bias, 0)
+        return step.system, linear._replace(C=C), offsets, step.bounds
+
+    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, None, Any]:
+        (mean, cov), (_, system, offsets, cells) = carry, self._linearised(problem, item)
+        p, n = system.C.shape
+        cov = jnp.pad(linalg.symmetrize(cov), (0, p)) + jnp.pad(system.R, (n, 0))
+        each = _rows(system), offsets, cells, item.extra[1].sites
+        absorb = functools.partial(_absorb, self.first)
+        (mean, cov), updates = loops.scan(absorb, (jnp.pad(mean, (0, p)), cov), each)
+        ahead = linalg.apply(system.A, mean[:n]) + system.drift
+        following = ahead, linalg.congruence(system.A, cov[:n, :n]) + system.Q
+        return following, None, (updates, mean[:n], cov[:n, :n])
+
+    def turn(self, carry: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, carry)
+
+    def backward(self, problem: Problem, later: Any, item: Given, tape: Any) -> tuple[Any, _Row]:
+        (updates, mean, cov), (_, guess, spread) = tape, item.extra
+        curved, system, _, cells = self._linearised(problem, item)
+        p, n = system.C.shape
+        r, N = linalg.apply(system.A.T, later[0]), linalg.congruence(system.A.T, later[1])
+        point = mean + linalg.apply(cov, r)
+        undo, each = functools.partial(_undo, self.renew), (_rows(system), cells, updates)
+        joint = jnp.pad(r, (0, p)), jnp.pad(N, (0, p))
+        (r, N), (sites, moves) = loops.scan(undo, joint, each, reverse=True)
+        move, bend = moves.max(), jnp.zeros_like(r[0])
+        if curved.is_curved:
+            away = jnp.abs(point - guess.point) - 8 * epsilon(r) * jnp.abs(point)
+            move = jnp.maximum(move, (away * rsqrt(linalg.diagonal(cov) + tiny(cov))).max())
+            bend = _bend(*lax.stop_gradient((curved, cells, later[0], r[n:], guess.point, spread)))
+        return (r[:n], N[:n, :n]), _Row(later[0], r[n:], _Guess(sites, point), move, bend)
+
+
+def _bend(
+    system: System, cells: Bounds, state: Array, output: Array, point: Array, cov: Array
+) -> Float[Array, ""]:
+    root = linalg.factor(cov).root
+    points = point[:, None] + jnp.concatenate([root, -root, 0 * root[:, :1]], 1)
+    z = system.sensed(points).T
+    z = jnp.where(cells.seen[None], z - jax.vmap(cells.turns_to)(z), 0)
+    values = linalg.apply(system.next_state(points).T, state) + linalg.apply(z, output)
+    ahead, behind = values[:-1].reshape(2, -1) - values[-1]
+    return 0.5 * jnp.abs(ahead + behind).sum()
 
 
 def _rows(system: System) -> Float[Array, "p d"]:
@@ -184,96 +193,52 @@ def _matched(cell: Bounds, mean: Array, variance: Array) -> _Site:
     return _Site(*(jnp.where(usable, x, 0) for x in site))
 
 
-def _forward(
-    mean: Array,
-    cov: Array,
-    systems: System,
-    cells: Bounds,
-    sites: _Site,
-    first: Array | None,
-    count: Array | None = None,
+def _absorb(
+    first: Array, belief: tuple[Array, Array], given: Any
 ) -> tuple[tuple[Array, Array], _Update]:
-    """Kalman's filter on the sites. The `first` time there are none, and each is matched anew."""
-
-    def absorb(belief: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], _Update]:
-        (mean, cov), (row, cell, site) = belief, given
-        cross = linalg.apply(cov, row)
-        z, variance = (row * mean).sum(), (row * cross).sum()
-        # A z that is known already, to rounding, can tell nothing.
-        known = variance <= 16 * epsilon(z) * (row * row * jnp.abs(linalg.diagonal(cov))).sum()
-        known |= variance <= (4 * epsilon(z) * z) ** 2
-        variance, cross = (jnp.where(known, 0, x) for x in (variance, cross))
-        if first is not None:
-            site = jax.tree.map(
-                functools.partial(jnp.where, first), _matched(cell, z, variance), site
-            )
-        update = _Update(_Site(*(jnp.where(known, 0, x) for x in site)), z, variance, cross)
-        left, inverse, weighted = update.gains()
-        # Joseph's form, for a prior that is far wider than the site.
-        gain = inverse * cross
-        cov -= linalg.outer(gain, cross)
-        cov -= linalg.outer(linalg.apply(cov, row) - left * cross, gain)
-        return (mean + weighted * cross, linalg.symmetrize(cov)), update
-
-    def step(belief: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
-        system, *rest = given
-        p, n = system.C.shape
-        joint = jnp.pad(belief[0], (0, p)), jnp.pad(belief[1], (0, p)) + jnp.pad(system.R, (n, 0))
-        (mean, cov), updates = loops.scan(absorb, joint, (_rows(system), *rest))
-        mean = linalg.apply(system.A, mean[:n]) + system.drift
-        return (mean, linalg.congruence(system.A, cov[:n, :n]) + system.Q), updates
-
-    return loops.scan(step, (mean, cov), (systems, cells, sites), count=count)
+    """Kalman's update by a site. The `first` time there is none, and it is matched anew."""
+    (mean, cov), (row, offset, cell, site) = belief, given
+    cross = linalg.apply(cov, row)
+    z, variance = (row * mean).sum() + offset, (row * cross).sum()
+    # A z that is known already, to rounding, can tell nothing.
+    known = variance <= 16 * epsilon(z) * (row * row * jnp.abs(linalg.diagonal(cov))).sum()
+    known |= variance <= (4 * epsilon(z) * z) ** 2
+    variance, cross = (jnp.where(known, 0, x) for x in (variance, cross))
+    site = jax.tree.map(functools.partial(jnp.where, first), _matched(cell, z, variance), site)
+    update = _Update(_Site(*(jnp.where(known, 0, x) for x in site)), z, variance, cross)
+    left, inverse, weighted = update.gains()
+    # Joseph's form, for a prior that is far wider than the site.
+    gain = inverse * cross
+    cov -= linalg.outer(gain, cross)
+    cov -= linalg.outer(linalg.apply(cov, row) - left * cross, gain)
+    return (mean + weighted * cross, linalg.symmetrize(cov)), update
 
 
-def _backward(
-    systems: System,
-    cells: Bounds,
-    updates: _Update,
-    later: tuple[Array, Array],
-    renew: Array | bool,
-    count: Array | None = None,
-) -> tuple[tuple[Array, Array], _Swept]:
+def _undo(renew: Array, later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
     """Where the filter has (m, P), the posterior is (m + P r, P - P N P). `later` is (r, N)."""
-
-    def undo(later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
-        (r, N), (row, cell, update) = later, given
-        left, inverse, weighted = update.gains()
-        pulled, along = linalg.apply(N, update.cross), (update.cross * r).sum()
-        narrowed = (update.cross * pulled).sum()
-        multiplier = weighted - inverse * along
-        r += multiplier * row
-        N += inverse * (
-            (1 + inverse * narrowed) * linalg.outer(row, row)
-            - linalg.outer(row, pulled)
-            - linalg.outer(pulled, row)
-        )
-        shift = update.variance * weighted + left * along
-        square = shift * shift / (update.variance + tiny(shift))
-        if renew is False:
-            return (r, N), (update.site, square, square)
-
-        z = update.mean + shift
-        spread = update.variance - left * narrowed
-        usable = renew & cell.seen & (spread > 16 * epsilon(z) * update.variance + tiny(z))
-        spread = jnp.where(usable, spread, 1)
-        cavity = spread / (1 + inverse * narrowed)
-        site = _matched(cell, z - cavity * multiplier, cavity)
-        site = jax.tree.map(functools.partial(jnp.where, usable), site, update.site)
-        # The rest of the state follows z by its regression on it.
-        regression = jnp.where(usable, (1 + inverse * narrowed) * row - pulled, 0) / spread
-        move = jnp.where(usable, site.centre - z, 0)
-        change = 1 / (1 / cavity + site.precision) - left * spread
-        later = r + move * regression, N - change * linalg.outer(regression, regression)
-        beyond_rounding = jnp.abs(move) - 8 * epsilon(z) * jnp.abs(z)
-        return later, (site, beyond_rounding * rsqrt(cavity), square)
-
-    def step(later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
-        system, *rest = given
-        p, n = system.C.shape
-        joint = linalg.apply(system.A.T, later[0]), linalg.congruence(system.A.T, later[1])
-        joint = jnp.pad(joint[0], (0, p)), jnp.pad(joint[1], (0, p))
-        (r, N), (sites, *sizes) = loops.scan(undo, joint, (_rows(system), *rest), reverse=True)
-        return (r[:n], N[:n, :n]), _Swept(later[0], r[n:], sites, *(x.max() for x in sizes))
-
-    return loops.scan(step, later, (systems, cells, updates), reverse=True, count=count)
+    (r, N), (row, cell, update) = later, given
+    left, inverse, weighted = update.gains()
+    pulled, along = linalg.apply(N, update.cross), (update.cross * r).sum()
+    narrowed = (update.cross * pulled).sum()
+    multiplier = weighted - inverse * along
+    r += multiplier * row
+    N += inverse * (
+        (1 + inverse * narrowed) * linalg.outer(row, row)
+        - linalg.outer(row, pulled)
+        - linalg.outer(pulled, row)
+    )
+    shift = update.variance * weighted + left * along
+    z = update.mean + shift
+    spread = update.variance - left * narrowed
+    usable = renew & cell.seen & (spread > 16 * epsilon(z) * update.variance + tiny(z))
+    spread = jnp.where(usable, spread, 1)
+    cavity = spread / (1 + inverse * narrowed)
+    site = _matched(cell, z - cavity * multiplier, cavity)
+    site = jax.tree.map(functools.partial(jnp.where, usable), site, update.site)
+    # The rest of the state follows z by its regression on it.
+    regression = jnp.where(usable, (1 + inverse * narrowed) * row - pulled, 0) / spread
+    move = jnp.where(usable, site.centre - z, 0)
+    change = 1 / (1 / cavity + site.precision) - left * spread
+    later = r + move * regression, N - change * linalg.outer(regression, regression)
+    beyond_rounding = jnp.abs(move) - 8 * epsilon(z) * jnp.abs(z)
+    return later, (site, beyond_rounding * rsqrt(cavity))

@@ -1,4 +1,4 @@
-"""Filtering for a smoother, when later readings put the posterior far in the filter's tails.
+"""A second pass for a smoother, when later readings put the posterior far in the filter's tails.
 
 A mixture is accurate where it has mass. After a jump of a hundred deviations, the states before it
 lie where the mixture's tails are anyone's guess. An exact change of measure brings them back. For
@@ -9,165 +9,171 @@ any numbers nu[t], write each cell's indicator as
 The first factors only give the Gaussian noises a mean, so the posterior is that of a model with
 other offsets, whose likelihood decays within each cell. With nu from expectation propagation, that
 model's filter has its mass where the posterior has. A rough nu costs no exactness.
+
+In a nonlinear model the same offsets leave out a factor: the exponential of nu times the part of
+each function that its tangent misses. The second pass is kept only if that factor is nearly level.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._filters.blocks import Blocks
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem
-from jaxqgsf._filters.scan import Carry, Recorder, Rows, Run, run
-from jaxqgsf._filters.status import Status, record
+from jaxqgsf._filters.method import Step, Verdict
+from jaxqgsf._filters.scan import Carry, Recorder
+from jaxqgsf._filters.status import Status, failure
+from jaxqgsf._filters.surprise import HOPELESS, SURPRISING
+from jaxqgsf._filters.sweeps import Log
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.bank import Belief
-from jaxqgsf._tasks.smoothing.expectation_propagation import locate, locate_in_blocks
-from jaxqgsf._xla import loops
+from jaxqgsf._tasks.smoothing.expectation_propagation import locate
+from jaxqgsf._tasks.smoothing.glitches import without_jumps
 
-# In deviations: where recentring starts, and where a method that cannot be recentred fails.
-_SURPRISING, _HOPELESS = 3.0, 10.0
-
-_Found = TypeVar("_Found")
-Filter = Callable[[Recorder, Any], Run]
-"""`run`, for a problem and a method that are given."""
+# In deviations: how much further than is usual a smoothed state may lie from the filtered one.
+_DEEP = 3.5
+# In nats: how much the factor that a nonlinear model leaves out may change over one deviation.
+_MOST_BEND = 1.0
 
 
-def recentred(
-    task: Callable[[Filter], tuple[_Found, Run]], problem: Problem, method: Method, plain: bool
-) -> tuple[_Found, Run]:
-    """`task(filter)`, done again on the recentred model if the log has a surprise.
+class Changes(NamedTuple):
+    """To a step: the multipliers of `locate`, and, if `trusting`, the outliers to leave out."""
 
-    The likelihoods in the run stay those of the model as it was given. A `plain` task is done once,
-    whatever the log has.
-    """
-    if plain or not problem.steps or _at_a_surprise(problem, method) is None:
-        return task(functools.partial(run, problem, method))
-
-    model, (shifts, depth, converged) = problem.model, locate(problem)
-
-    def judged(filtered: Run, lost: Array) -> Run:
-        status = record(filtered.final.status, {"surprise": lost}, depth.argmax())
-        return eqx.tree_at(lambda x: x.final.status, filtered, status)
-
-    if _at_a_surprise(problem, method) == "fail":
-        found, filtered = task(functools.partial(run, problem, method))
-        return found, judged(filtered, depth.max() > _HOPELESS)
-
-    @jax.jit
-    def attempt(used: Array) -> tuple[_Found, Run]:
-        mean = linalg.apply(model.initial_cov, jnp.where(used, shifts.initial, 0))
-        moved = eqx.tree_at(lambda x: x.model.initial_mean, problem, model.initial_mean + mean)
-        return task(
-            lambda recorder, x: run(moved, method, Shifted(recorder, used), (shifts[1:], x))
-        )
-
-    def turn(earlier: tuple[_Found, Run], again: Array) -> tuple[tuple[_Found, Run], Any]:
-        surprise = jnp.maximum(depth, earlier[1].reports[1]).max()
-        wanted = ~again | ((surprise > _SURPRISING) & earlier[1].final.status.ok)
-
-        def renewed() -> tuple[_Found, Run]:
-            return jax.tree.map(functools.partial(jnp.where, wanted), attempt(again), earlier)
-
-        latest = lax.cond(in_any_run(wanted), renewed, lambda: earlier)
-        return latest, (latest[1].step_log_likelihood, wanted)
-
-    # As a loop of two turns, the task is traced and compiled once.
-    turns = jnp.array([False, True])
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, turns[0]))
-    blank = loops.varying_like(blank, problem)
-    (found, filtered), (likelihoods, wanted) = loops.scan(turn, blank, turns)
-    filtered = filtered._replace(reports=filtered.reports[0], step_log_likelihood=likelihoods[0])
-    return found, judged(filtered, wanted[1] & ~converged)
+    state: Float[Any, "*T n"] | None
+    output: Float[Any, "*T p"] | None
+    outliers: Bool[Any, "*T p"] | None
+    trusting: Bool[Any, " *T"]
 
 
-def recentred_in_blocks(
-    task: Callable[[Carry, Any, Any], tuple[Carry, Any, Rows]], blocks: Blocks, plain: bool
-) -> tuple[Any, Float[Any, " T"], Status]:
-    """`recentred`, with the branches taken in Python: the task's result, likelihoods and status.
+class Filtered(NamedTuple):
+    """The rows of the way there."""
 
-    `task(carry, used, shifts)` filters with a `Shifted` recorder, and gives the last carry, its
-    result, and rows whose reports are the sizes of the change of measure.
-    """
-    first, surprise = blocks.begin(), _at_a_surprise(blocks.problem, blocks.method)
-    if plain or surprise is None:
-        carry, found, rows = task(first, None, None)
-        return found, rows.log_likelihood, blocks.status(carry)
-
-    shifts, depth, converged = locate_in_blocks(blocks, first)
-    turn = (np.False_, shifts[1:]) if surprise == "recentre" else (None, None)
-    carry, found, rows = task(first, *turn)
-    status, lost = blocks.status(carry), surprise == "fail" and depth.max() > _HOPELESS
-    deep = surprise == "recentre" and np.maximum(depth, rows.reports).max() > _SURPRISING
-    if deep and not np.asarray(status.code):
-        model = blocks.problem.model
-        mean, cov = np.asarray(model.initial_mean), np.asarray(model.initial_cov)
-        moved = (mean + cov @ np.asarray(shifts.initial)).astype(mean.dtype)
-        carry, found, _ = task(
-            blocks.begin(initial_mean=jax.device_put(moved)), np.True_, shifts[1:]
-        )
-        status, lost = blocks.status(carry), not converged
-    if lost:
-        status = record(status, {"surprise": jnp.asarray(True)}, int(depth.argmax()))
-    return found, rows.log_likelihood, status
+    log_likelihood: Float[Any, " *T"]
+    surprise: Float[Any, " *T"]
+    verdict: Verdict | None
 
 
-def _at_a_surprise(problem: Problem, method: Method) -> str | None:
-    """The change of measure needs a linear model."""
-    return None if problem.model._curves else method._at_a_surprise()
+class Estimates(NamedTuple):
+    """The rows of the way back. `depth` is from the function of that name."""
+
+    mean: Float[Any, "*T n"]
+    cov: Float[Any, "*T n n"]
+    depth: Float[Any, " *T"]
+    outliers: Float[Any, "*T p"] | None
+    kept: Any
 
 
-@jax.custom_batching.custom_vmap
-def in_any_run(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One flag for all runs under `vmap`, which would otherwise take both sides of a branch."""
-    return flag
+class Pass(NamedTuple):
+    """`status` is that of the way there, and `check` that of the way back."""
+
+    status: Status
+    filtered: Filtered
+    check: Status
+    estimates: Estimates
 
 
-in_any_run.def_vmap(lambda size, batched, flags: (in_any_run(flags.any()), False))
+class Outcome(NamedTuple):
+    """The likelihoods are always those of the model and the readings as they were given."""
+
+    estimates: Estimates
+    step_log_likelihood: Float[Any, " T"]
+    reliable: Bool[Any, " T"]
+    status: Status
 
 
-class Shifted(Recorder):
-    """Another recorder, on the model that is recentred if `used`. With None, it never is.
+class _Plan(NamedTuple):
+    initial_mean: Float[Any, " n"]
+    changes: Changes
+    sound: Bool[Any, ""]
 
-    `extra` is the step's multipliers, and that recorder's own. Beside its report comes the size of
-    the change of measure: the deviation of its exponent under the prediction. For a Gaussian, that
-    is the number of deviations by which it moves the mean.
-    """
 
-    recorder: Recorder
-    used: Bool[Array, ""] | None
+class Changing(Recorder):
+    """For a run whose extras are `Changes`."""
 
-    @property
-    def reverses(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.recorder.reverses
+    heeds_surprises = True
 
-    def step(self, step: Step, extra: Any) -> Step:
-        step = self.recorder.step(step, extra[1])
-        if self.used is None:
-            return step
-        system, (state, output) = step.system, (jnp.where(self.used, x, 0) for x in extra[0])
-        noise = linalg.apply(system.R, output)
-        drift, bias = system.drift + linalg.apply(system.Q, state), system.bias + noise
-        decay = jnp.where(step.bounds.width > 0, output, 0)
-        bounds = step.bounds.shifted(-noise)._replace(decay=decay)
-        return step._replace(system=system._replace(drift=drift, bias=bias), bounds=bounds)
+    def step(self, step: Step, extra: Changes) -> Step:
+        system, bounds = step.system, step.bounds
+        if bounds.junk is not None and extra.outliers is not None:
+            junk = bounds.junk._replace(probability=jnp.where(extra.trusting, 0, bounds.junk[0]))
+            bounds = bounds.without(extra.outliers)._replace(junk=junk)
+        if extra.state is not None and extra.output is not None:
+            noise = linalg.apply(system.R, extra.output)
+            drift = system.drift + linalg.apply(system.Q, extra.state)
+            system = system._replace(drift=drift, bias=system.bias + noise)
+            decay = jnp.where(bounds.width > 0, extra.output, 0)
+            bounds = bounds.shifted(-noise)._replace(decay=decay)
+        return step._replace(system=system, bounds=bounds)
 
-    def tilt(self, belief: Belief, extra: Any, corrected: bool) -> Belief:
-        return self.recorder.tilt(belief, extra[1], corrected)
 
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        report = self.recorder.report(step, predicted, filtered, extra[1])
-        if self.used is None:
-            return report, None
-        (state, output), system = extra[0], step.system
-        slope = linalg.apply(system.A.T, state) + linalg.apply(system.C.T, output)
-        zero = jnp.zeros_like(slope[:1])
-        variance = lax.stop_gradient(predicted.mapped(slope[None], zero, zero[None])).moments()[1]
-        return report, jnp.sqrt(variance[0, 0])
+def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> Float[Array, ""]:
+    """How many deviations further than is usual a smoothed mean lies from the filtered one."""
+    unknown = linalg.diagonal(cov) > 1e3 * known
+    factor = linalg.factor(linalg.restricted(cov, unknown), 1e3 * float(jnp.finfo(cov.dtype).eps))
+    white = jax.lax.stop_gradient(linalg.apply(factor.whitener, shift))
+    return jnp.sqrt((white * white).sum()) - len(shift) ** 0.5
+
+
+def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass]) -> Outcome:
+    """`attempt`, made again if the log has a surprise, or a lasting jump among outliers."""
+    xp, model, steps = log.xp, log.problem.model, log.problem.steps
+    (p, n), dtype = model.C.shape[-2:], first.surprise.dtype
+    recentres = log.method._at_a_surprise() == "recentre"
+    multipliers = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
+    outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
+    none = Changes(*multipliers, outliers, xp.zeros(steps, bool))
+    plain = _Plan(xp.asarray(model.initial_mean, dtype), none, np.False_)
+
+    def planned(plan: _Plan) -> Pass:
+        start = first if plan is plain else log.begin(initial_mean=plan.initial_mean)
+        return attempt(start, plan.changes)
+
+    def failed(one: Pass) -> Any:
+        if one.filtered.verdict is None:
+            lost = _in_the_tails(one).any() | (one.check.code != 0)
+        else:
+            # Without its doubtful readings a log would lose a little, so it takes more.
+            lost = one.filtered.verdict.believed.any() | (one.check.code != 0)
+        return lost & (one.status.code == 0)
+
+    def revise(one: Pass) -> _Plan:
+        changes = none
+        if (found := _outliers(one, xp)) is not None:
+            changes = none._replace(outliers=found > 0.5, trusting=xp.ones(steps, bool))
+        if not recentres:
+            return plain._replace(changes=changes, sound=np.True_)
+        at = locate(log, Changing(), changes, one.estimates.mean, one.estimates.cov)
+        mean = plain.initial_mean + (xp.asarray(model.initial_cov, dtype) * at.initial[None]).sum(1)
+        changes = changes._replace(state=at.state, output=at.output)
+        return _Plan(mean, changes, at.converged & (at.bend < _MOST_BEND))
+
+    if not steps or (not recentres and outliers is None):
+        one = planned(plain)
+        better, other = np.False_, one
+    else:
+        one, plan, other = log.twice(planned, plain, failed, revise)
+        better = failed(one) & plan.sound & (other.status.code == 0) & (other.check.code == 0)
+
+    hopeless, status = one.filtered.surprise > HOPELESS, one.check
+    if steps:
+        status = log.where(hopeless.any(), failure("surprise", hopeless.argmax()), status)
+    status = log.where(better | (one.status.code != 0), one.status, status)
+    estimates = log.where(better, other.estimates, one.estimates)
+    estimates = estimates._replace(outliers=_outliers(one, xp))
+    reliable = better | ~_in_the_tails(one) | (log.method._at_a_surprise() is None)
+    return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
+
+
+def _in_the_tails(one: Pass) -> Bool[Any, " T"]:
+    return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > _DEEP)
+
+
+def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:
+    """Each reading's probability of being one: the filter's, unless the way back can tell."""
+    verdict, found = one.filtered.verdict, one.estimates.outliers
+    if verdict is None:
+        return None
+    if found is not None:
+        verdict = verdict._replace(probability=xp.clip(found + verdict.probability, 0, 1))
+    return without_jumps(verdict, xp)

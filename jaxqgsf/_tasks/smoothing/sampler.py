@@ -1,13 +1,11 @@
 """Whole trajectories from the posterior: filter forwards, then sample backwards."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxqgsf._arrays import (
@@ -18,13 +16,13 @@ from jaxqgsf._arrays import (
     check_count,
     check_size,
 )
-from jaxqgsf._filters.blocks import Blocks, goes_in_blocks, run_block, zeros
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.precision import unresolved_variances
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure, validated
-from jaxqgsf._filters.scan import Carry, Recorder, Rows, belief_size
-from jaxqgsf._filters.status import Status
+from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure
+from jaxqgsf._filters.scan import Carry, Given, advance, mixture_size
+from jaxqgsf._filters.status import Status, no_failure
+from jaxqgsf._filters.sweeps import Log, Sweep, driven
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
@@ -32,11 +30,16 @@ from jaxqgsf._gaussian.mixture import draw
 from jaxqgsf._gaussian.regression import count_pieces
 from jaxqgsf._gaussian.reversal import reverse
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.series import System
-from jaxqgsf._tasks.smoothing.glitches import following_jumps
-from jaxqgsf._tasks.smoothing.recentring import Shifted, recentred, recentred_in_blocks
-from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import compiled, program
+from jaxqgsf._model.series import System, system_at
+from jaxqgsf._tasks.smoothing.recentring import (
+    Changes,
+    Changing,
+    Estimates,
+    Filtered,
+    Pass,
+    depth,
+    recentred,
+)
 
 # A step's samples, and roughly their covariance.
 _Drawn = tuple[Float[Array, "n S"], Float[Array, "n n"]]
@@ -77,149 +80,72 @@ def sample_posterior(
     """
     problem = make_problem(model, y, u, method)
     key, samples = as_key(key), check_count(samples, "samples")
-    sample = _one_pass
-    if problem.model.quantizer._glitch() is not None:
-        bare = goes_in_blocks(problem, method, key)
-        sample = _among_glitches if bare else _compiled_among_glitches
-    paths, status = sample(key, problem, method, samples)
+    paths, status = driven(_sample, problem, method, key, samples)
     raise_for_failure(problem, status)
     return paths
 
 
-def _among_glitches(
-    key: PRNGKeyArray, problem: Problem, method: Method, samples: int
-) -> tuple[Array, Status]:
-    first = _one_pass(key, problem, method, samples, True)
-    if not first[0].size:
-        return first
-    again = functools.partial(_one_pass, key, method=method, samples=samples)
-    return following_jumps(first, again, problem, method)[0]
+def _sample(log: Log, key: PRNGKeyArray, samples: int) -> tuple[Array, Status]:
+    first, xp, model = log.begin(), log.xp, log.problem.model
+    n, size = model.A.shape[-1], mixture_size(first.belief)
+    count = size // (1 + n + n * n)
+    count *= count_pieces(n, count) if model._curves else 1
+    paths = samples * log.problem.steps * n
+    check_size(paths, MOST_RESULT_NUMBERS, "the trajectories", "lower samples")
+    check_size(samples * n * max(count, n), MOST_WORKING_NUMBERS, "a step", "lower samples")
+
+    def attempt(carry: Carry, changes: Changes) -> Pass:
+        sweep, start = (
+            _Sampling(log.method, key, samples),
+            (carry, xp.zeros(n, carry.surprise.dtype)),
+        )
+        found = log.there_and_back(sweep, start, changes, 4 * (size + samples * n))
+        return Pass(log.status(found.carry[0]), found.rows, found.earliest[-1], found.rows_back)
+
+    found = recentred(log, first, attempt)
+    paths = xp.moveaxis(found.estimates.kept, -1, 0)
+    return log.where(found.status.code == 0, paths, xp.full_like(paths, xp.nan)), found.status
 
 
-_compiled_among_glitches = compiled(3)(_among_glitches)
-
-
-def _one_pass(
-    key: PRNGKeyArray, problem: Problem, method: Method, samples: int, plain: bool = False
-) -> tuple[Array, Status]:
-    sample = _sample_in_blocks if goes_in_blocks(problem, method, key) else _sample
-    return sample(key, problem, method, samples, plain)
-
-
-class _Beliefs(Recorder):
-    reverses = "components"
+class _Beliefs(Changing):
+    reverses, reports_glitches = "components", True
 
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
         # A function's arrays are the same at every step, and may be a whole network's.
-        f = step.system.f
-        f = f and f._replace(function=dataclasses.replace(f.function, arrays=()))
-        return filtered.components(), step.system._replace(f=f, h=None)
+        system, curved = step.system._replace(f=None, h=None), () if step.system.f else None
+        return (step.number, filtered.components(), system, curved), step.surprise, step.verdict
 
 
-@compiled(3, 4)
-def _sample(
-    key: PRNGKeyArray, problem: Problem, method: Method, samples: int, plain: bool
-) -> tuple[Array, Status]:
-    problem = validated(problem)
-    _, found = recentred(lambda filter: (None, filter(_Beliefs(), None)), problem, method, plain)
-    steps, n, count = found.reports[0].means.shape
-    _check_sizes(problem, samples, n, count)
-    status = found.final.status
-    if not steps:
-        return jnp.zeros((samples, 0, n), found.step_log_likelihood.dtype), status
-    known, last = _known(problem, found.reports[0]), jnp.asarray(steps) - 1
-    later = _draw_last(jax.random.fold_in(key, last), found.reports[0], last, samples)
-    paths = _draw_back(key, problem, jnp.arange(steps), last, found.reports, known, later, None)[1]
-    return jnp.moveaxis(paths, -1, 0) + jnp.where(status.ok, 0, jnp.nan), status
+class _Sampling(Sweep):
+    method: Method
+    key: PRNGKeyArray
+    samples: int = eqx.field(static=True)
 
+    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, Any]:
+        following, rows = advance(problem, self.method, _Beliefs(), carry[0], item)
+        tape, *rest = rows.reports
+        known = jnp.maximum(carry[1], unresolved_variances(problem.model, tape[1].moments()[0]))
+        return (following, known), Filtered(rows.log_likelihood, *rest), tape
 
-def _sample_in_blocks(
-    key: PRNGKeyArray, problem: Problem, method: Method, samples: int, plain: bool
-) -> tuple[Array, Status]:
-    blocks = Blocks.of(problem, method)
-    n, size = blocks.problem.model.A.shape[-1], belief_size(blocks.summary.model, method)
-    _check_sizes(blocks.problem, samples, n, size // (1 + n + n * n))
+    def turn(self, carry: Any) -> tuple[_Drawn, Float[Array, " n"], Status]:
+        """The samples start one step beyond the log, so that the last step is like any other."""
+        beyond, key = carry[0].belief.components(), jax.random.fold_in(self.key, carry[0].steps)
+        return (draw(key, beyond, self.samples), beyond.moments()[1]), carry[1], no_failure()
 
-    def task(first: Carry, used: Any, shifts: Any) -> tuple[Carry, Any, Rows]:
-        last: Any = np.int32(blocks.steps - 1)
-        step = functools.partial(_sample_block, key, method, last, used)
-        known, *drawn = zeros(first, (n,), (n, samples), (n, n))
-        (carry, _), _, (paths, rows) = blocks.there_and_back(
-            step, (first, known), (known, tuple(drawn)), 4 * (size + samples * n), shifts
-        )
-        return carry, paths, rows
-
-    paths, _, status = recentred_in_blocks(task, blocks, plain)
-    return jax.device_put(np.moveaxis(paths, -1, 0)), status
-
-
-@program()
-def _sample_block(
-    key: PRNGKeyArray,
-    method: Method,
-    last: Array,
-    used: Array | None,
-    block: Problem,
-    shifts: Any,
-    earlier: tuple[Carry, Array],
-    later: tuple[Array, _Drawn],
-    back: Array,
-) -> tuple[Any, Any, Any]:
-    """`last` is the number of the log's last step. Both carries have `_known` so far."""
-    block, (first, known) = validated(block), earlier
-    carry, rows = run_block(block, method, Shifted(_Beliefs(), used), (shifts, None), first)
-    reports, sizes = rows.reports
-    known = jnp.maximum(known, _known(block, reports[0]))
-    count, samples = carry.steps - first.steps, later[1][0].shape[1]
-    own = known, _draw_last(jax.random.fold_in(key, last), reports[0], count - 1, samples)
-    whole, drawn = jax.tree.map(functools.partial(jnp.where, carry.steps > last), own, later)
-    numbers = first.steps + jnp.arange(block.steps, dtype=jnp.int32)
-    drawn, paths = _draw_back(key, block, numbers, last, reports, whole, drawn, back)
-    return (carry, known), (whole, drawn), (paths, Rows(sizes, rows.log_likelihood, None))
-
-
-def _check_sizes(problem: Problem, samples: int, n: int, components: int) -> None:
-    components *= count_pieces(n, components) if problem.model._curves else 1
-    check_size(
-        samples * problem.steps * n, MOST_RESULT_NUMBERS, "the trajectories", "lower samples"
-    )
-    check_size(samples * n * max(components, n), MOST_WORKING_NUMBERS, "a step", "lower samples")
-
-
-def _known(problem: Problem, beliefs: Components) -> Float[Array, " n"]:
-    return unresolved_variances(problem.model, (beliefs.weights[:, None] * beliefs.means).sum(2))
-
-
-def _draw_last(key: PRNGKeyArray, beliefs: Components, at: Array, samples: int) -> _Drawn:
-    final = jax.tree.map(lambda x: x[at], beliefs)
-    return draw(key, final, samples), final.moments()[1]
-
-
-def _draw_back(
-    key: PRNGKeyArray,
-    problem: Problem,
-    numbers: Array,
-    last: Array,
-    reports: tuple[Components, System],
-    known: Float[Array, " n"],
-    later: _Drawn,
-    count: Array | None,
-) -> tuple[_Drawn, Float[Array, "T n S"]]:
-    """Through the steps with these `numbers`. If `last` is among them, `later` has its samples."""
-
-    def step(later: _Drawn, given: tuple[Array, tuple[Components, System]]) -> tuple:
-        number, (belief, system) = given
-        own = jax.random.fold_in(key, number)
-        if system.f and (curves := problem.model._curves) and curves.dynamics:
-            system = system._replace(f=system.f._replace(function=curves.dynamics))
-            earlier = _draw_from_pieces(own, belief, system, later[0]), later[1]
+    def backward(
+        self, problem: Problem, later: Any, item: Given, tape: Any
+    ) -> tuple[Any, Estimates]:
+        (drawn, known, check), (number, belief, system, curved) = later, tape
+        key = jax.random.fold_in(self.key, number)
+        if curved is None:
+            drawn = _draw_earlier(key, belief, system, *drawn, known)
         else:
-            earlier = _draw_earlier(own, belief, system, *later, known)
-        # The last step is passed over, since JAX cannot export a scan of T - 1 steps for any T.
-        drawn = jax.tree.map(functools.partial(jnp.where, number == last), later, earlier)
-        return drawn, drawn[0]
-
-    return loops.scan(step, later, (numbers, reports), reverse=True, count=count)
+            system = system._replace(f=system_at(problem.model, item.varying, item.u).f)
+            drawn = _draw_from_pieces(key, belief, system, drawn[0]), drawn[1]
+        (mean, cov), own = belief.moments(), drawn[0].mean(1)
+        # The mean of few samples is itself some way off.
+        far = depth(own - mean, (1 + 1 / self.samples) * cov, known)
+        return (drawn, known, check), Estimates(own, cov, far, None, drawn[0])
 
 
 def _draw_earlier(
@@ -233,7 +159,7 @@ def _draw_earlier(
     """x[t] given x[t+1] and y[0..t], which is again a mixture."""
     choosing, spreading = jax.random.split(key)
     ahead = system.predict(belief)
-    gain, covs, factor, _ = reverse(belief.covs, system.A, system.Q, later_cov, known)
+    gain, covs, factor = reverse(belief.covs, system.A, system.Q, later_cov, known)
     pick = _chooser(choosing, ahead, factor, later)
 
     # Draw a pair (x[t], x[t+1]) freely and move it onto the given x[t+1]. No conditional

@@ -1,0 +1,55 @@
+"""What the smoother checks of its own result, at each step."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import at_least, epsilon
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._model.cells import Bounds
+from jaxqgsf._model.model import Model
+from jaxqgsf._model.series import System
+from jaxqgsf._tasks.smoothing.backward import Retraced
+
+# In deviations of a smoothed output and its noise.
+_FARTHEST = 6.0
+# A reading that is this likely to be an outlier rules nothing out.
+_DOUBTED = 0.1
+
+
+def has_collapsed(
+    smoothed: Retraced, filtered: Float[Array, "n n"], known: Float[Array, " n"], model: Model
+) -> Bool[Array, ""]:
+    """Whether a moment is not finite, or a variance has gone that no exact reading could take."""
+    finite = jnp.isfinite(smoothed.mean).all() & jnp.isfinite(smoothed.cov).all()
+    exact = (jnp.diagonal(model.R, axis1=-2, axis2=-1) == 0).any()
+    gone = (linalg.diagonal(smoothed.cov) <= 0) & (linalg.diagonal(filtered) > 1e4 * known)
+    return ~finite | (gone.any() & ~exact)
+
+
+def is_ruled_out(smoothed: Retraced, system: System, cells: Bounds) -> Bool[Array, " p"]:
+    """For each sensor, whether most of the smoothed state gives outputs far outside the cell."""
+    smoothed, system, cells = lax.stop_gradient((smoothed, system, cells))
+    if system.h is None or smoothed.mixture is None:
+        weights, z, covs = Components.single(*smoothed[:2]).mapped(
+            system.C, 0 * system.bias, 0 * system.R
+        )
+        variances = linalg.diagonal(covs)
+        size = linalg.apply(jnp.abs(system.C), jnp.abs(smoothed.mean))[:, None]
+    else:
+        weights, means, covs = smoothed.mixture
+        roots, z = linalg.factor(covs).root, system.sensed(means)
+        moves = system.sensed(means[:, None] + jnp.concatenate([roots, -roots], 1)) - z[:, None]
+        variances, size = 0.5 * (moves * moves).sum(1), jnp.abs(z)
+    z = z.T - jax.vmap(cells.turns_to)(z.T)
+    beyond = jnp.maximum(cells.lower[None] - z, z - cells.upper[None]).T
+    # An exact reading leaves nothing but rounding to compare with.
+    beyond -= 100 * epsilon(z) * size + 0.1 * cells.span[:, None]
+    noise = linalg.diagonal(system.R)[:, None]
+    far = beyond > _FARTHEST * jnp.sqrt(at_least(variances, 0) + noise)
+    judged = cells.seen & (cells.span + noise[:, 0] > 0)
+    if smoothed.outliers is not None:
+        judged &= smoothed.outliers < _DOUBTED
+    return judged & (jnp.where(far, weights[None], 0).sum(1) > 0.5)
