@@ -8,6 +8,8 @@ nothing can grow on the way back.
 """
 
 import functools
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,24 +17,32 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import (
-    at_least,
-    clip,
-    divide,
-    epsilon,
-    fast_exp,
-    fast_log,
-    rsqrt,
-    tiny,
-)
+from jaxqgsf._gaussian.arithmetic import at_least, clip, divide, epsilon, fast_exp, rsqrt, tiny
 from jaxqgsf._gaussian.bins import WITHIN
 from jaxqgsf._gaussian.bins import _sums as sum_rows
-from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
 
 # The most, as a logarithm, by which a child gains or loses beside the others in its bin.
 _MOST_GAIN = 30.0
+
+
+class Lineage(NamedTuple):
+    """A `Merge` as it is stored for the way back: with the parents last, as loops want them."""
+
+    weights: Float[Array, "K M"]
+    centres: Float[Array, "d M"]
+    directions: Float[Array, "d M"]
+    residuals: Float[Array, "d d M"]
+    offsets: Float[Array, "K M"]
+    variances: Float[Array, "K M"]
+    bins: Int[Array, "K M"]
+    merged: Components
+
+    @classmethod
+    def of(cls, merge: Merge) -> "Lineage":
+        (weights, *parents, shares, offsets, variances), bins, merged = merge
+        return cls(weights[None] * shares.T, *parents, offsets.T, variances.T, bins, merged)
 
 
 class _Factor(NamedTuple):
@@ -44,125 +54,111 @@ class _Factor(NamedTuple):
     precision: Float[Array, "d d *M"]
 
 
-def unmerge(
-    merge: Merge, smoothed: Components, parents: int
-) -> tuple[Components, Float[Array, " N"]]:
-    """The smoothed parents, and each child's weight. Child c is of parent `c % parents`."""
-    children, merged = merge.children, merge.merged
-    bins = merge.bins.astype(jnp.int32).ravel()
-    factor = _Factor(*_taken(_later_readings(merged, smoothed), bins))
-    weights, means, roots = _flat(children)
-    gain, away, roots = _updated(means - factor.centre, roots, factor)
-    weights = weights * gain + tiny(weights) ** 1.5
+def unmerge(merge: Lineage, smoothed: Components) -> tuple[Components, Float[Array, "K M"]]:
+    """The smoothed parents, and each child's weight."""
+    bins, count = merge.bins.astype(jnp.int32), len(smoothed.weights)
+    factor = _Factor(*_taken(_later_readings(merge.merged, smoothed), bins))
+    means, roots = _with_roots(merge)
+    gains, away, roots = _updated(means - factor.centre, roots, factor)
+    weights = merge.weights * gains + tiny(gains) ** 1.5
 
     # Together, the children of a bin must have its smoothed weight and mean.
-    rows = jnp.concatenate([weights[None], weights[None] * away]).T
-    sums = sum_rows(rows[None], bins[None], len(merged.weights)).T
+    rows = jnp.moveaxis(jnp.concatenate([weights[None], weights[None] * away]), 0, -1)
+    sums = sum_rows(rows, bins, count).T
     mass = sums[0] + tiny(weights) ** 2
     scale, shift = _taken((divide(smoothed.weights, mass), divide(sums[1:], mass[None])), bins)
-    weights, means = weights * scale, factor.centre + (away - shift)
-    covs = linalg.multiply_each(roots, linalg.transpose(roots))
-    weights = divide(weights, weights.sum())
-    found = gathered(Components(weights, means, covs), parents)
-    return with_moments(found, *smoothed.moments()), weights
+    covs = linalg.upper_half(linalg.multiply_each(roots, linalg.transpose(roots)))
+    children = Components(weights * scale, factor.centre + (away - shift), covs)
+    return _merged_along(children), children.weights
 
 
-def gathered(children: Components, parents: int) -> Components:
-    """One Gaussian for each parent. Child c is of parent `c % parents`."""
-    if len(children.weights) == parents:
-        return children
-    weights, means, covs = (x.reshape(*x.shape[:-1], -1, parents) for x in children)
+def gathered(pieces: Components, count: int) -> Components:
+    """One Gaussian for each of `count` components. Piece k is of component `k % count`."""
+    return _merged_along(Components(*(x.reshape(*x.shape[:-1], -1, count) for x in pieces)))
+
+
+def _merged_along(children: Components) -> Components:
+    """Of their two last axes, the first is summed over."""
+    if len(children.weights) == 1:
+        return Components(*(x[..., 0, :] for x in children))
+    weights, means, covs = children
     weights += tiny(weights)
     total = weights.sum(0)
-    shares = divide(weights, total[None])
-    mean = (shares[None] * means).sum(1)
+    mean = divide((weights[None] * means).sum(1), total[None])
     away = means - mean[:, None]
-    return Components(total, mean, (shares[None, None] * (covs + linalg.outer(away, away))).sum(2))
+    second = (weights[None, None] * (covs + linalg.outer(away, away))).sum(2)
+    return Components(total, mean, linalg.upper_half(divide(second, total[None, None])))
 
 
 def with_moments(
     mixture: Components, mean: Float[Array, " d"], cov: Float[Array, "d d"]
 ) -> Components:
-    """Mapped linearly to have this mean and covariance."""
+    """Normalised, and mapped linearly to have this mean and covariance."""
+    mixture = mixture._replace(weights=divide(mixture.weights, mixture.weights.sum()))
     own_mean, own_cov = mixture.moments()
     centred = mixture._replace(means=mixture.means - own_mean[:, None])
     return centred.mapped(stretch(own_cov, cov), mean, 0 * cov)
 
 
-def stretch(cov: Float[Array, "d d *M"], target: Float[Array, "d d *M"]) -> Float[Array, "d d *M"]:
+def stretch(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """A map from one covariance to the other, which leaves alone any direction with no variance."""
-    own = linalg.factor(cov)
-    ratio = linalg.sandwich(own.whitener, target)
-    change = linalg.factor(ratio).root - jnp.where(own.positive[None], linalg.identity(cov), 0)
-    return linalg.identity(cov) + linalg.multiply_each(
-        linalg.multiply_each(own.root, change), own.whitener
-    )
+    own, eye = linalg.factor(cov), linalg.identity(cov)
+    root = linalg.factor(linalg.congruence(own.whitener, target)).root
+    change = root - jnp.where(own.positive[None], eye, 0)
+    return eye + linalg.apply(linalg.apply(own.root, change), own.whitener)
 
 
 def _later_readings(filtered: Components, smoothed: Components) -> _Factor:
     """Each smoothed density over the filtered one, within the directions that have variance."""
-    own, eye, eps = (
-        linalg.factor(filtered.covs),
-        linalg.identity(filtered.covs),
-        epsilon(filtered.covs),
-    )
+    own, eye = linalg.factor(filtered.covs), linalg.identity(filtered.covs)
     ratio = linalg.sandwich(own.whitener, smoothed.covs) + jnp.where(own.positive[None], 0, eye)
-    least = 8 * len(eye) * eps * jnp.abs(linalg.diagonal(ratio)) + eps * eps
-    sharp, log_narrowing = _eliminated(ratio, own.whitener, lax.stop_gradient(least))
+    # Not a jitter: a pivot below the rounding error of its own terms is only that error.
+    least = epsilon(ratio) * (8 * len(eye) * jnp.abs(linalg.diagonal(ratio)) + epsilon(ratio))
+    sharp = _eliminated(ratio, own.whitener, lax.stop_gradient(least))[0]
     shift = linalg.apply_each(own.whitener, smoothed.means - filtered.means)
     first, second = (linalg.multiply_each(linalg.transpose(x), x) for x in (sharp, own.whitener))
-    return _Factor(
-        0.5 * (shift * shift).sum(0) + log_narrowing,
-        smoothed.means,
-        linalg.apply_each(linalg.transpose(own.whitener), shift),
-        first - second,
-    )
+    slope = linalg.apply_each(linalg.transpose(own.whitener), shift)
+    return _Factor(0.5 * (shift * shift).sum(0), smoothed.means, slope, first - second)
 
 
-def _flat(
-    children: Children,
-) -> tuple[Float[Array, " N"], Float[Array, "d N"], Float[Array, "d d N"]]:
-    """Each child's weight, its mean and a root of its covariance, slice by slice."""
-    weights, centres, directions, residuals, shares, offsets, variances = children
-    usual = variances.mean(1)
-    line = directions * jnp.sqrt(usual + tiny(usual))[None]
+def _with_roots(children: Lineage) -> tuple[Float[Array, "d K M"], Float[Array, "d d K M"]]:
+    """Each child's mean, and a root of its covariance."""
+    _, centres, directions, residuals, offsets, variances, *_ = children
+    usual = variances.mean(0) + tiny(variances)
+    line = directions * jnp.sqrt(usual)[None]
     own = linalg.factor(residuals + linalg.outer(line, line))
-    white = linalg.apply_each(own.whitener, line)
     # A child's covariance differs from that one along the line alone, and so does its root.
-    excess = divide(variances.T, usual[None] + tiny(usual)) - 1
-    growth = divide(
-        excess, 1 + jnp.sqrt(at_least(1 + excess * (white * white).sum(0)[None], tiny(usual)))
-    )
+    white = linalg.apply_each(own.whitener, line)
+    share = (white * white).sum(0) + tiny(usual)
+    excess = divide(variances, usual[None]) - 1
+    growth = divide(jnp.sqrt(at_least(1 + excess * share[None], tiny(usual))) - 1, share[None])
     roots = own.root[:, :, None] + linalg.outer(line, white)[:, :, None] * growth[None, None]
-    means = centres[:, None] + directions[:, None] * offsets.T[None]
-    parts = weights[None] * shares.T, means, roots
-    return tuple(x.reshape(*x.shape[:-2], -1) for x in parts)
+    return centres[:, None] + directions[:, None] * offsets[None], roots
 
 
 def _updated(
-    away: Float[Array, "d N"], roots: Float[Array, "d d N"], factor: _Factor
-) -> tuple[Float[Array, " N"], Float[Array, "d N"], Float[Array, "d d N"]]:
+    away: Float[Array, "d K M"], roots: Float[Array, "d d K M"], factor: _Factor
+) -> tuple[Float[Array, "K M"], Float[Array, "d K M"], Float[Array, "d d K M"]]:
     """Each child times the factor: its weight's gain, its mean from the centre, and its root."""
-    _, _, slope, precision = factor
-    across = linalg.transpose(roots)
-    system = linalg.identity(roots) + linalg.sandwich(across, precision)
-    pull = linalg.apply_each(across, slope - linalg.apply_each(precision, away))
+    precision, across = linalg.upper_half(factor.precision), linalg.transpose(roots)
+    system = linalg.identity(roots) + linalg.upper_half(linalg.sandwich(across, precision))
+    slope = factor.slope - linalg.apply_each(precision, away)
+    right = jnp.concatenate([across, linalg.apply_each(across, slope)[:, None]], 1)
     # No child is widened: a factor that widens would not hold as far out as a wide child reaches.
-    solved, log_narrowing = _eliminated(
-        system, jnp.concatenate([across, pull[:, None]], 1), jnp.ones_like(pull)
-    )
-    narrowed, pull = linalg.transpose(solved[:, :-1]), solved[:, -1]
-    move = linalg.apply_each(narrowed, pull)
-    start = (away * (slope - 0.5 * linalg.apply_each(precision, away))).sum(0)
-    log = factor.level + start + 0.5 * (pull * pull).sum(0) + log_narrowing
-    return fast_exp(clip(log, -_MOST_GAIN, _MOST_GAIN)), away + move, narrowed
+    solved, narrowing = _eliminated(system, right, jnp.ones_like(away))
+    roots, pull = linalg.transpose(solved[:, :-1]), solved[:, -1]
+    log = factor.level + 0.5 * (away * (factor.slope + slope) + pull * pull).sum(0)
+    gains = narrowing * fast_exp(clip(log, -_MOST_GAIN, _MOST_GAIN))
+    return gains, away + linalg.apply_each(roots, pull), roots
 
 
 def _eliminated(
-    matrix: Float[Array, "d d N"], right: Float[Array, "d e N"], least: Float[Array, "d N"]
-) -> tuple[Float[Array, "d e N"], Float[Array, " N"]]:
-    """With `matrix = L L'` and its pivots raised to `least`: L's inverse times `right`, and the
-    logarithm of that inverse's determinant."""
+    matrix: Float[Array, "d d *M"], right: Float[Array, "d e *M"], least: Float[Array, "d *M"]
+) -> tuple[Float[Array, "d e *M"], Float[Array, " *M"]]:
+    """L's inverse times `right`, and that inverse's determinant.
+
+    L is the Cholesky factor of the matrix, with its pivots raised to at `least` these.
+    """
 
     def eliminate(carry: tuple[Array, Array], k: Array | int) -> tuple[tuple[Array, Array], tuple]:
         column, row, floor = (lax.dynamic_index_in_dim(x, k, 0, False) for x in (*carry, least))
@@ -172,17 +168,15 @@ def _eliminated(
         return rest, (row, scale)
 
     rows, scales = linalg.for_each_row(eliminate, (matrix, right), len(matrix))
-    return rows, fast_log(
-        clip(functools.reduce(jnp.multiply, scales), tiny(rows) ** 2, tiny(rows) ** -2)
-    )
+    return rows, functools.reduce(jnp.multiply, scales)
 
 
-def _taken(arrays: tuple[Array, ...], bins: Int[Array, " N"]) -> list[Array]:
+def _taken(arrays: Sequence[Array], bins: Int[Array, "K M"]) -> list[Array]:
     """Each child's entries of arrays whose last axis is that of the bins."""
-    count = arrays[0].shape[-1]
-    table = jnp.concatenate([x.reshape(-1, count) for x in arrays])
-    rows, found, first = table.T.at[bins].get(**WITHIN).T, [], 0
-    for x in arrays:
-        found.append(rows[first : first + x.size // count].reshape(*x.shape[:-1], -1))
-        first += x.size // count
-    return found
+    flat = [x.reshape(-1, x.shape[-1]) for x in arrays]
+    rows = jnp.moveaxis(jnp.concatenate(flat).T.at[bins].get(**WITHIN), -1, 0)
+    ends = itertools.accumulate(map(len, flat))
+    return [
+        rows[end - len(own) : end].reshape(*x.shape[:-1], *bins.shape)
+        for x, own, end in zip(arrays, flat, ends, strict=True)
+    ]

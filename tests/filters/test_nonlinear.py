@@ -246,11 +246,27 @@ def test_a_nan_in_a_simulation_or_in_a_linear_function_is_named():
         qg.simulate(0, changed(MODEL, dynamics=lambda x, u: x + np.nan), U)
 
 
-def test_a_root_may_be_undefined_in_the_far_tail_but_not_its_derivative_in_the_bulk():
+def test_a_root_may_be_undefined_in_the_far_tail():
     tank = changed(MODEL, output=lambda x, u: jnp.sqrt(x + 4.8), initial_mean=0)
     found = qg.smooth(tank, [2.0], [0.0])
     x = np.linspace(-4.8, 8, 9999)
     weights = norm.pdf(x) * np.diff(norm.cdf([[1.5], [2.5]], np.sqrt(x + 4.8), 0.2), axis=0)[0]
     assert found.ok and found.mean.item() == pytest.approx(weights @ x / weights.sum(), abs=0.005)
-    clipped = changed(MODEL, output=lambda x, u: jnp.sqrt(jnp.maximum(x, 0)))
-    assert qg.smooth(clipped, [1.0, 0.0], [0.0, 0.0]).status.reason == "derivative"
+
+
+def test_branches_whose_gradients_are_nan_are_smoothed():
+    model = changed(
+        MODEL,
+        dynamics=lambda x, u: 0.8 * x + jnp.where(abs(x) < 1e-4, 1, jnp.sin(x) / x),
+        output=lambda x, u: jnp.sqrt(jnp.maximum(x, 0)),
+        initial_mean=0,
+    )
+    u, _, y = draw(model)
+    found = qg.smooth(model, y, u)
+    assert found.ok and error(found, plain.nonlinear_grid(model, y, u, GRID)[1]) < 0.01
+
+
+def test_a_surprise_between_two_modes_is_not_smoothed_into_one():
+    model, y = changed(MODEL, initial_mean=0), np.where(np.arange(T) == 20, 400.0, 1.0)
+    found = qg.smooth(model, y, 0 * U, keep_mixtures=True)
+    assert (found.status.reason, int(found.status.step)) == ("surprise", 20)

@@ -4,7 +4,18 @@ import pytest
 
 import jaxqgsf as qg
 from tests import plain
-from tests.cases import DENSE_R, T, assert_same, deviations, draw, error, planar, scalar, with_gaps
+from tests.cases import (
+    DENSE_R,
+    T,
+    assert_same,
+    deviations,
+    draw,
+    error,
+    from_the_manual,
+    planar,
+    scalar,
+    with_gaps,
+)
 
 pytestmark = pytest.mark.optimised
 
@@ -32,7 +43,7 @@ def exact_smoother(name):
 
 
 def assert_close(found, exact):
-    assert error(found, exact) < 0.01
+    assert error(found, exact) < 0.005
     assert np.sqrt(np.mean((deviations(found) / deviations(exact) - 1) ** 2)) < 0.02
 
 
@@ -49,6 +60,22 @@ def test_moments_and_intervals_match_the_exact_smoother(name):
         for a, b, w in zip(lower, upper, exact.weights, strict=True)
     ]
     assert np.mean(held) == pytest.approx(0.95, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        qg.GSF(reduction="group"),
+        qg.GSF(capacity=16, reduction="kl"),
+        qg.GSF(capacity=12, reduction="greedy", prune=80),
+        qg.GSF(capacity=16, reduction=from_the_manual("extending.md")["Strips"]()),
+    ],
+    ids=["group", "kl", "greedy", "a user's"],
+)
+def test_every_reduction_is_retraced(method):
+    """The recursion on the filtered moments alone is several times further off."""
+    model, y, u, exact = exact_smoother("slow drift")
+    assert error(qg.smooth(model, y, u, method=method), exact) < 0.02
 
 
 def test_the_grid_smooths_exactly():
@@ -110,3 +137,17 @@ def test_the_band_stays_wide_all_through_a_long_saturation():
     found = qg.smooth(model, y, keep_mixtures=True)
     lower, upper = found.mixtures.interval()
     assert ((upper - lower)[:, 0] > 3.4 * np.sqrt(found.cov[:, 0, 0]))[y == 3].all()
+
+
+def test_the_band_covers_the_turns_that_a_gap_may_hide():
+    compass = qg.UniformQuantizer(10.0, period=360)
+    model = qg.Model(A=1, C=1, Q=225, R=4, initial_mean=0, initial_cov=100, quantizer=compass)
+    random, covered = np.random.default_rng(0), []
+    for _ in range(300):
+        x = np.cumsum(15 * random.normal(size=120))
+        y = 10 * np.round((x + 2 * random.normal(size=120)) / 10) % 360
+        y[10:110] = np.nan
+        found = qg.smooth(model, y)
+        miss = (np.asarray(found.mean)[:, 0] - x + 180) % 360 - 180
+        covered.append(abs(miss) < 1.96 * deviations(found)[:, 0])
+    assert np.mean(covered, 0)[10:110].min() > 0.9 and np.mean(covered) > 0.94

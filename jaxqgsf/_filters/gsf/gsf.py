@@ -217,11 +217,14 @@ class GSF(Method):
         return bool(self._plan_for(model).passes)
 
     def _trail_size(self, belief: Belief, model: Model) -> int:
-        """About how many numbers a step leaves for a smoother."""
-        (p, n), plan = model.C.shape[-2:], self._plan_for(model)
-        d = belief.loadings.shape[-1] if isinstance(belief, Bank) else n
-        count, slices, each = plan.used, plan.indicator.components, (d + 1) ** 2
-        if plan.reduction == "greedy":
+        """About how many numbers a step leaves for a smoother. A plan would take too long."""
+        (p, n), mixture = model.C.shape[-2:], belief.shapes if isinstance(belief, Bank) else belief
+        (d, count), slices = (
+            mixture.means.shape[-2:],
+            self.indicator.components if self.indicator else 8,
+        )
+        each = (d + 1) ** 2
+        if self.reduction == "greedy":
             return count * slices**p * each
         dynamics, output = (count_pieces(n, count) if x else 1 for x in model._curves or (0, 0))
         return count * (p * (output * (each + 3 * slices) + each) + 3 * dynamics * each)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
+from jaxqgsf._gaussian.unmerge import Lineage
 from jaxqgsf._model.cells import Bounds
 
 
@@ -22,7 +23,7 @@ class Absorbed(NamedTuple):
     for an outlier. It is None if the quantizer has no glitches.
     """
 
-    merge: Merge
+    merge: Lineage
     used: Bool[Array, ""]
     outliers: Bool[Array, "p J"] | None
 
@@ -53,10 +54,10 @@ class BankTrail(NamedTuple):
 def absorbed(merge: Merge, used: Array, cell: Bounds, sensor: Bool[Array, " p"]) -> Absorbed:
     """For one reading. Each parent's last child takes it for an outlier; all do if it is unused."""
     if cell.junk is None:
-        return Absorbed(merge, used, None)
+        return Absorbed(Lineage.of(merge), used, None)
     count = merge.children.shares.shape[1]
     last = jnp.where(used, jnp.arange(count) == count - 1, cell.seen)
-    return Absorbed(merge, used, sensor[:, None] & last[None])
+    return Absorbed(Lineage.of(merge), used, sensor[:, None] & last[None])
 
 
 def merge_by(
@@ -96,5 +97,5 @@ def trail_of_product(merge: Merge, cells: Bounds, slices: int) -> MixtureTrail:
     last = np.indices([slices] * p).reshape(p, -1) == slices - 1
     outliers = None if cells.junk is None else last & cells.seen[:, None]
     merge = Merge(children, by_slice(merge.bins, 1), merge.merged)
-    one = Absorbed(merge, jnp.array(True), outliers)
+    one = Absorbed(Lineage.of(merge), jnp.array(True), outliers)
     return MixtureTrail(jax.tree.map(lambda x: x[None], one), None)

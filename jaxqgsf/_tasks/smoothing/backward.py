@@ -20,7 +20,7 @@ from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
 from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.reversal import smoothed_before
-from jaxqgsf._gaussian.unmerge import gathered, unmerge, with_moments
+from jaxqgsf._gaussian.unmerge import Lineage, gathered, unmerge, with_moments
 from jaxqgsf._xla import loops
 
 
@@ -88,8 +88,8 @@ class _InPieces(NamedTuple):
     merged: Components
 
     def back(self, later: Components, known: Float[Array, " n"]) -> Components:
-        merge = Merge(Children.unsplit(self.moved), self.bins, self.merged)
-        moved = unmerge(merge, later, len(self.moved.weights))[0]
+        merge = Lineage.of(Merge(Children.unsplit(self.moved), self.bins, self.merged))
+        moved = with_moments(unmerge(merge, later)[0], *later.moments())
         standard = Components(moved.weights, 0 * self.means, linalg.identity(self.roots))
         e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, known)
         means = self.means + linalg.apply_each(self.roots, e.means)
@@ -98,7 +98,7 @@ class _InPieces(NamedTuple):
 
 
 class ThroughMerges(WayBack):
-    """For the Gaussian sum filter with a single mixture. `later` has a component for each of its."""
+    """For the Gaussian sum filter with a single mixture, whose components `later` has too."""
 
     def tape(self, step: Step, predicted: Components, filtered: Components) -> Any:
         assert step.trail is not None
@@ -130,14 +130,15 @@ def unabsorbed(
     smoothed: Components, reading: Absorbed
 ) -> tuple[Components, Float[Array, " p"] | None]:
     """Back through one split and merge, and what that adds to each probability of an outlier."""
-    parents, weights = unmerge(reading.merge, smoothed, len(smoothed.weights))
+    pieces, weights = unmerge(reading.merge, smoothed)
+    parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments())
     parents = Components(
         *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
     )
     if reading.outliers is None:
         return parents, None
     parts = weights.reshape(reading.outliers.shape[1], -1).sum(1)
-    return parents, jnp.where(reading.outliers, parts[None], 0).sum(1)
+    return parents, divide(jnp.where(reading.outliers, parts[None], 0).sum(1), parts.sum())
 
 
 class ByMoments(WayBack):

@@ -132,7 +132,8 @@ def _smooth(log: Log, _: None, keep_mixtures: bool) -> SmoothResult:
     numbers = 8 * n * n + kept
     if isinstance(method, GSF):
         way = (ThroughTheBank if isinstance(first.belief, Bank) else ThroughMerges)(keep_mixtures)
-        numbers += method._trail_size(first.belief, log.problem.model)
+        # A short block's tape stays in the cache, and its padding takes little time to clear.
+        numbers += 4 * method._trail_size(first.belief, log.problem.model)
     elif isinstance(method, GridFilter):
         way, numbers = OnTheGrid(keep_mixtures, method), numbers + mixture_size(first.belief)
     else:
