@@ -17,7 +17,16 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import at_least, clip, divide, epsilon, fast_exp, rsqrt, tiny
+from jaxqgsf._gaussian.arithmetic import (
+    at_least,
+    clip,
+    divide,
+    epsilon,
+    fast_exp,
+    fast_log,
+    rsqrt,
+    tiny,
+)
 from jaxqgsf._gaussian.bins import WITHIN
 from jaxqgsf._gaussian.bins import _sums as sum_rows
 from jaxqgsf._gaussian.components import Components
@@ -54,10 +63,22 @@ class _Factor(NamedTuple):
     precision: Float[Array, "d d *M"]
 
 
-def unmerge(merge: Lineage, smoothed: Components) -> tuple[Components, Float[Array, "K M"]]:
-    """The smoothed parents, and each child's weight."""
+class Unmerged(NamedTuple):
+    """The smoothed parents, and each child's weight.
+
+    `depth` is how far in the tails of the merged mixture the smoothed one lay, in nats: their
+    Kullback-Leibler divergence, bin by bin, but for the narrowing within the bins.
+    """
+
+    parents: Components
+    weights: Float[Array, "K M"]
+    depth: Float[Array, ""]
+
+
+def unmerge(merge: Lineage, smoothed: Components) -> Unmerged:
     bins, count = merge.bins.astype(jnp.int32), len(smoothed.weights)
-    factor = _Factor(*_taken(_later_readings(merge.merged, smoothed), bins))
+    own = _later_readings(merge.merged, smoothed)
+    factor = _Factor(*_taken(own, bins))
     means, roots = _with_roots(merge)
     gains, away, roots = _updated(means - factor.centre, roots, factor)
     weights = merge.weights * gains + tiny(gains) ** 1.5
@@ -69,7 +90,9 @@ def unmerge(merge: Lineage, smoothed: Components) -> tuple[Components, Float[Arr
     scale, shift = _taken((divide(smoothed.weights, mass), divide(sums[1:], mass[None])), bins)
     covs = linalg.upper_half(linalg.multiply_each(roots, linalg.transpose(roots)))
     children = Components(weights * scale, factor.centre + (away - shift), covs)
-    return _merged_along(children), children.weights
+    ratios = divide(smoothed.weights + tiny(mass), merge.merged.weights + tiny(mass))
+    depth = lax.stop_gradient(smoothed.weights * (fast_log(ratios) + own.level)).sum()
+    return Unmerged(_merged_along(children), children.weights, depth)
 
 
 def gathered(pieces: Components, count: int) -> Components:

@@ -28,13 +28,24 @@ class Retraced(NamedTuple):
     """What the whole log says of one step's state.
 
     `mixture` is None if it would take time, and is not to be kept. `outliers` is each reading's
-    probability of being one, if the way back can tell.
+    probability of being one, and `depth` is as in `Unmerged`, if the way back can tell.
     """
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     mixture: Components | None
-    outliers: Float[Array, " p"] | None
+    outliers: Float[Array, " p"] | None = None
+    depth: Float[Array, ""] | None = None
+
+
+class Undone(NamedTuple):
+    """What going back through readings adds to `Retraced`."""
+
+    outliers: Float[Array, "*readings p"] | None
+    depth: Float[Array, " *readings"]
+
+    def in_all(self) -> "Undone":
+        return Undone(None if self.outliers is None else self.outliers.sum(0), self.depth.max())
 
 
 class WayBack(eqx.Module):
@@ -89,7 +100,7 @@ class _InPieces(NamedTuple):
 
     def back(self, later: Components, known: Float[Array, " n"]) -> Components:
         merge = Lineage.of(Merge(Children.unsplit(self.moved), self.bins, self.merged))
-        moved = with_moments(unmerge(merge, later)[0], *later.moments())
+        moved = with_moments(unmerge(merge, later).parents, *later.moments())
         standard = Components(moved.weights, 0 * self.means, linalg.identity(self.roots))
         e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, known)
         means = self.means + linalg.apply_each(self.roots, e.means)
@@ -120,25 +131,24 @@ class ThroughMerges(WayBack):
             # The sensors' noises follow the state by their regression on it.
             states = jnp.eye(n, len(joint.means), dtype=known.dtype)
             start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, known)
-        (weights, means, covs), outliers = loops.scan(unabsorbed, start, readings, reverse=True)
-        outliers = None if outliers is None else outliers.sum(0)
-        found = Retraced(*smoothed.moments(), smoothed, outliers)
+        (weights, means, covs), undone = loops.scan(unabsorbed, start, readings, reverse=True)
+        found = Retraced(*smoothed.moments(), smoothed, *undone.in_all())
         return Components(weights, means[:n], covs[:n, :n]), found
 
 
-def unabsorbed(
-    smoothed: Components, reading: Absorbed
-) -> tuple[Components, Float[Array, " p"] | None]:
-    """Back through one split and merge, and what that adds to each probability of an outlier."""
-    pieces, weights = unmerge(reading.merge, smoothed)
+def unabsorbed(smoothed: Components, reading: Absorbed) -> tuple[Components, Undone]:
+    """Back through one split and merge."""
+    pieces, weights, depth = unmerge(reading.merge, smoothed)
     parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments())
     parents = Components(
         *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
     )
+    depth = jnp.where(reading.used, depth, 0)
     if reading.outliers is None:
-        return parents, None
+        return parents, Undone(None, depth)
     parts = weights.reshape(reading.outliers.shape[1], -1).sum(1)
-    return parents, divide(jnp.where(reading.outliers, parts[None], 0).sum(1), parts.sum())
+    outliers = divide(jnp.where(reading.outliers, parts[None], 0).sum(1), parts.sum())
+    return parents, Undone(outliers, depth)
 
 
 class ByMoments(WayBack):
@@ -158,7 +168,7 @@ class ByMoments(WayBack):
         prediction, kept = tape
         smoothed = prediction.back(later, known)._replace(weights=jnp.ones_like(later.weights))
         moments = smoothed.moments()
-        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments), None)
+        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments))
 
 
 class OnTheGrid(WayBack):

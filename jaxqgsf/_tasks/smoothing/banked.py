@@ -21,7 +21,7 @@ from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.reversal import smoothed_before
 from jaxqgsf._gaussian.unmerge import stretch, with_moments
-from jaxqgsf._tasks.smoothing.backward import Retraced, WayBack, unabsorbed
+from jaxqgsf._tasks.smoothing.backward import Retraced, Undone, WayBack, unabsorbed
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
@@ -92,8 +92,8 @@ class ThroughTheBank(WayBack):
         if self.keeps_mixtures:
             mixture = with_moments(_smoothed_bank(bank, e, groups.shape).components(), mean, cov)
         start = _Later(e, groups)
-        earlier, outliers = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
-        return earlier, Retraced(mean, cov, mixture, None if outliers is None else outliers.sum(0))
+        earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
+        return earlier, Retraced(mean, cov, mixture, *undone.in_all())
 
     def moves(self, predicted: Bank, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
         return linalg.apply(rows, predicted.root).T
@@ -112,7 +112,7 @@ def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Float[Array, "n d"]]) ->
     return jax.tree.map(lambda *x: jnp.where(shape.weights[0] < 1, *x), moved, e), None
 
 
-def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Float[Array, " p"] | None]:
+def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Undone]:
     """Back through one reading."""
     e, groups = later
 
@@ -129,13 +129,13 @@ def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Float[Array, " p"]
         return _Group(shape, _Gaussian(*parents.moments()).before(A, Q))
 
     smoothed = kernel(onto_the_axes)
-    parents, outliers = kernel(lambda: unabsorbed(smoothed, trail.reading))
+    parents, undone = kernel(lambda: unabsorbed(smoothed, trail.reading))
     groups = jax.tree.map(
         lambda x, own: lax.dynamic_update_index_in_dim(x, own, trail.group, 0),
         groups,
         kernel(before),
     )
-    return _Later(e.moved(trail.axes, trail.root, trail.mean), groups), outliers
+    return _Later(e.moved(trail.axes, trail.root, trail.mean), groups), undone
 
 
 def _mapped_onto(

@@ -31,8 +31,8 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._tasks.smoothing.expectation_propagation import locate
 from jaxqgsf._tasks.smoothing.glitches import without_jumps
 
-# In deviations: how much further than is usual a smoothed state may lie from the filtered one.
-_DEEP = 3.5
+# In nats: how far in the filter's tails a smoothed state may lie, and that much more for each state.
+_DEEP, _DEEPER = 9.0, 1.0
 # In nats: how much the factor that a nonlinear model leaves out may change over one deviation.
 _MOST_BEND = 1.0
 
@@ -55,7 +55,7 @@ class Filtered(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """The rows of the way back. `depth` is from the function of that name."""
+    """The rows of the way back. `depth` is how far in the filter's tails they lie, in nats."""
 
     mean: Float[Any, "*T n"]
     cov: Float[Any, "*T n n"]
@@ -108,11 +108,11 @@ class Changing(Recorder):
 
 
 def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> Float[Array, ""]:
-    """How many deviations further than is usual a smoothed mean lies from the filtered one."""
+    """How far in the tails of the filtered Gaussian a smoothed mean lies, in nats."""
     unknown = linalg.diagonal(cov) > 1e3 * known
     factor = linalg.factor(linalg.restricted(cov, unknown), 1e3 * float(jnp.finfo(cov.dtype).eps))
     white = jax.lax.stop_gradient(linalg.apply(factor.whitener, shift))
-    return jnp.sqrt((white * white).sum()) - len(shift) ** 0.5
+    return 0.5 * (white * white).sum()
 
 
 def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass]) -> Outcome:
@@ -166,7 +166,8 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
 
 
 def _in_the_tails(one: Pass) -> Bool[Any, " T"]:
-    return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > _DEEP)
+    deep = _DEEP + _DEEPER * one.estimates.mean.shape[1]
+    return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
 
 def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:

@@ -214,6 +214,8 @@ class _Smoothing(Sweep):
             system = system_at(problem.model, item.varying, item.u)
             faults["ruled out"] = is_ruled_out(found, system, tape.cells)
         mixture = to_mixture(found.mixture) if found.mixture and self.way.keeps_mixtures else None
-        far = depth(found.mean - tape.mean, tape.cov, later.known)
+        far = found.depth
+        if far is None:
+            far = depth(found.mean - tape.mean, tape.cov, later.known)
         row = Estimates(found.mean, found.cov, far, found.outliers, mixture)
         return _Later(earlier, later.known, record(later.check, faults, tape.number)), row
