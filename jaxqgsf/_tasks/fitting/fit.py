@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import Numbers, check_count, is_traced
 from jaxqgsf._filters.filtering import DEFAULT
@@ -37,6 +37,10 @@ class FitResult:
         undetermined: The names of the entries that the data do not determine.
         history: The log-likelihood at the start and after each iteration.
         message: How the search ended, and what to do if it did not converge.
+        names: The names of the P free entries. Of a covariance, those on or below the diagonal.
+        covariance: (P, P), of the estimates of those entries, in float64. A flat direction has a
+            large but finite variance, which cancels in any function that the data determine. None
+            with over 200 parameters.
 
     Example:
         ```python
@@ -53,6 +57,54 @@ class FitResult:
     undetermined: tuple[str, ...]
     history: Float[np.ndarray, " iterations"]
     message: str
+    names: tuple[str, ...] = ()
+    covariance: Float[np.ndarray, "P P"] | None = None
+    _search: tuple[Parameters, Maximum] | None = dataclasses.field(default=None, repr=False)
+
+    @standard_arithmetic()
+    def standard_errors_of(self, function: Callable[[Any], Any]) -> Any:
+        """The standard errors of a function of the parameters, by the delta method.
+
+        The data may determine a function, such as a pole, without determining its arguments.
+
+        Args:
+            function: From a pytree like `parameters` to real numbers, in an array or any pytree.
+                JAX differentiates it.
+
+        Returns:
+            Errors in the shape of the function's result, infinite where it is undetermined.
+
+        Raises:
+            ValueError: If the fit has no `covariance`, or the function's result is not real or
+                has no finite derivative.
+
+        Example:
+            ```python
+            found = qg.fit(model, y, free=["Q"])
+            error = found.standard_errors_of(lambda x: jnp.log(x["Q"]))
+            assert np.allclose(error, found.standard_errors["Q"] / found.parameters["Q"])
+            ```
+        """
+        if self._search is None or self._search[1].uncertainty is None:
+            raise ValueError("this fit has no covariance; it takes at most 200 free parameters")
+        moved, found, uncertainty = *self._search, self._search[1].uncertainty
+
+        def at(theta: Array) -> Any:
+            return jax.tree.map(jnp.asarray, function(moved.tree(moved.values(theta))))
+
+        def errors(value: Array, slopes: Array) -> Array:
+            if not jnp.issubdtype(value.dtype, jnp.floating):
+                raise ValueError(
+                    f"the function must return real floating-point numbers; got {value.dtype}. "
+                    "Of a complex number, take abs and angle, or real and imag"
+                )
+            rows = np.asarray(slopes, float).reshape(value.size, len(found.theta))
+            if not np.isfinite(rows).all():
+                raise ValueError("the function has no finite derivative at the fitted parameters")
+            return jnp.asarray(uncertainty.errors(rows).reshape(value.shape), value.dtype)
+
+        theta = jnp.asarray(found.theta)
+        return jax.tree.map(errors, at(theta), jax.jacfwd(at)(theta))
 
 
 @standard_arithmetic()
@@ -125,21 +177,29 @@ def fit(
 
 
 @eqx.filter_jit
-def _describe(moved: Parameters, theta: Any, cov: Any, undetermined: Any) -> Any:
-    errors = None
-    if cov is not None:
-        slopes = jax.jacfwd(moved.values)(theta)
-        variances = jnp.einsum("ij,jk,ik->i", slopes, cov, slopes, precision="highest")
-        errors = moved.tree(jnp.where(undetermined, jnp.inf, jnp.sqrt(variances)), rest=0.0)
+def _describe(moved: Parameters, theta: Any, with_slopes: bool) -> Any:
+    slopes = jax.jacfwd(moved.values)(theta) if with_slopes else None
     # A function may close over its parameters, and cannot leave a compiled program.
     model = moved.model(theta)
-    return model if isinstance(model, Model) else None, moved.tree(moved.values(theta)), errors
+    return model if isinstance(model, Model) else None, moved.tree(moved.values(theta)), slopes
+
+
+@eqx.filter_jit
+def _as_tree(moved: Parameters, errors: Any) -> Any:
+    return moved.tree(errors, rest=0.0)
 
 
 def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
-    model, values, errors = _describe(moved, found.theta, found.cov, found.undetermined)
+    names, uncertainty = tuple(moved.names()), found.uncertainty
+    model, values, slopes = _describe(moved, found.theta, uncertainty is not None)
     model = moved.model(jnp.asarray(found.theta)) if model is None else model
-    undetermined = tuple(np.array(moved.names())[found.undetermined].tolist())
+    errors, covariance, undetermined = None, None, ()
+    if uncertainty is not None:
+        rows = np.asarray(slopes, float)
+        each = np.where(uncertainty.level, np.inf, uncertainty.errors(rows))
+        undetermined = tuple(np.array(names)[np.isinf(each)].tolist())
+        errors, covariance = _as_tree(moved, each.astype(slopes.dtype)), rows @ uncertainty.cov @ rows.T
+        covariance = (covariance + covariance.T) / 2
     done = len(found.history) - 1
     if found.converged:
         message = f"converged in {done} iterations"
@@ -153,5 +213,15 @@ def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
         message += f"; the data do not determine {', '.join(undetermined)}"
     history = np.array(found.history)
     return FitResult(
-        model, float(history[-1]), found.converged, values, errors, undetermined, history, message
+        model=model,
+        log_likelihood=float(history[-1]),
+        converged=found.converged,
+        parameters=values,
+        standard_errors=errors,
+        undetermined=undetermined,
+        history=history,
+        message=message,
+        names=names,
+        covariance=covariance,
+        _search=(moved.for_keeping(), found),
     )

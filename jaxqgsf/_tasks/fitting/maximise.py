@@ -13,8 +13,14 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-Vector = Float[np.ndarray, " P"]
-Matrix = Float[np.ndarray, "P P"]
+from jaxqgsf._tasks.fitting.uncertainty import (
+    Directions,
+    Matrix,
+    Uncertainty,
+    Vector,
+    directions_at,
+    may_have_ridge,
+)
 
 # Beyond this many parameters there is no full information matrix, and so no standard error.
 _MOST_WITH_CURVATURE = 200
@@ -48,14 +54,18 @@ class Objective:
     def __call__(self, theta: Vector) -> tuple[float, Vector]:
         return self.evaluate(theta, np.ones(self.shape))
 
+    def gradient(self, theta: Vector, weights: np.ndarray) -> Vector:
+        """NaN where theta gives no valid model."""
+        value, gradient = self.evaluate(theta, weights)
+        return gradient if np.isfinite(value) else np.full_like(gradient, np.nan)
+
 
 @dataclasses.dataclass(frozen=True)
 class Maximum:
     theta: Vector
     history: list[float]
     converged: bool
-    cov: Matrix | None
-    undetermined: Bool[np.ndarray, " P"]
+    uncertainty: Uncertainty | None
 
 
 def maximise(
@@ -69,10 +79,21 @@ def maximise(
     random = np.random.default_rng(0)
     full = len(start) <= _MOST_WITH_CURVATURE
 
+    def signs() -> np.ndarray:
+        return random.choice([-1.0, 1.0], objective.shape)
+
     def scores(theta: Vector) -> Float[np.ndarray, "S P"]:
         probes = 2 * len(theta) + 2 if full else 16
-        signs = (random.choice([-1.0, 1.0], objective.shape) for _ in range(probes))
-        return np.array([objective.evaluate(theta, x)[1] for x in signs]) / probes**0.5
+        return np.array([objective.evaluate(theta, signs())[1] for _ in range(probes)]) / probes**0.5
+
+    def measure(theta: Vector, basis: Matrix, sizes: Vector) -> tuple[Matrix, Directions | None]:
+        reach = np.where(unitless, 0.3, 0.03 * sizes)
+        if may_have_ridge(sample, sizes):
+            found = directions_at(objective.gradient, theta, sizes, reach, signs)
+            if found.ridge.any():
+                basis = sizes[:, None] * found.vectors / np.hypot(found.scores, 1)
+                return found.corrected(_curvature(objective, theta, basis, reach)), found
+        return _curvature(objective, theta, basis, reach), None
 
     theta, history = start, [objective.value(start)]
 
@@ -102,13 +123,17 @@ def maximise(
         if not moving.all():
             moving, sample = np.ones_like(moving), scores(theta)
         elif full and (settled or last):
-            curvature = _curvature(objective, theta, basis, np.where(unitless, 0.3, 0.03 * sizes))
+            curvature, directions = measure(theta, basis, sizes)
             cov, gain, _ = _newton(objective, curvature, objective(theta)[1], sizes)
             if gain >= objective.tolerance and not last:
                 continue
             if gain >= objective.tolerance and objective.noisy and not spent:
                 theta, gain = _by_gradient(objective, theta, curvature, sizes)
                 record(objective.value(theta))
+                if directions is not None:
+                    # A ridge turns as theta moves.
+                    curvature, directions = measure(theta, basis, sizes)
+                    cov = _newton(objective, curvature, objective(theta)[1], sizes)[0]
             value, further = _off_plateau(objective, theta, max(history), cov, sizes)
             if further is None or spent:
                 level = np.abs(np.diag(curvature)) * sizes**2 < 1
@@ -117,13 +142,13 @@ def maximise(
                     slopes = np.where(level, 0, objective(theta)[1])
                     gain = min(gain, _newton(objective, curvature, slopes, sizes)[1])
                 converged = bool(gain < objective.tolerance and further is None)
-                undetermined = _undetermined(objective, theta, history[-1], cov, sizes)
-                return Maximum(theta, history, converged, cov, undetermined)
+                level = _undetermined(objective, theta, history[-1], cov, sizes)
+                return Maximum(theta, history, converged, Uncertainty.of(cov, directions, level))
             record(value)
             theta, sample, curvature = further, scores(further), None
         elif last:
             converged = bool(0.5 * np.sum((basis * objective(theta)[1]) ** 2) < objective.tolerance)
-            return Maximum(theta, history, converged, None, np.zeros(len(theta), bool))
+            return Maximum(theta, history, converged, None)
         else:
             sample, curvature = scores(theta), None
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._arrays import as_floats
+from jaxqgsf._arrays import as_floats, with_fields
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._model.model import AXES, COVARIANCES, Model
 from jaxqgsf._model.nonlinear import FUNCTIONS, AnyModel, named_arrays, with_named_arrays
@@ -46,6 +46,10 @@ class Parameters(eqx.Module):
     def unitless(self) -> Bool[np.ndarray, " P"]:
         """Which are logarithms or correlations, for which a change of 1 is a large one."""
         return np.zeros(len(self.start()), bool)
+
+    def for_keeping(self) -> "Parameters":
+        """Enough for `values` and `tree`, without a function that `pickle` might refuse."""
+        return self
 
 
 def parameters_of(model: Any, free: Free | None, parameters: Any) -> Parameters:
@@ -86,6 +90,9 @@ class OwnParameters(Parameters):
             for path, x in jax.tree.leaves_with_path(self.numbers)
             for index in np.ndindex(x.shape)
         ]
+
+    def for_keeping(self) -> Parameters:
+        return with_fields(self, build=None)
 
     def values(self, theta: Float[Array, " P"]) -> Float[Array, " P"]:
         return theta
