@@ -3,7 +3,8 @@
 Each step rounds the state, and the filter forgets that error only as fast as it forgets the past.
 Over a window of L steps, the errors add up through A, beside the process noise of those steps and
 what L readings can resolve. That is worked out once a run, for L = 1, 2, 4 and so on, so the scan
-need only add up a few sizes. A model that varies in time is judged by its average.
+need only add up a few sizes. A model that varies in time is judged by its average, and
+a nonlinear one by its average slopes.
 """
 
 from typing import Any, NamedTuple
@@ -13,43 +14,51 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxqgsf._filters.method import Step
-from jaxqgsf._filters.precision import renewed
+from jaxqgsf._filters.precision import NARROWEST, renewed
 from jaxqgsf._filters.problem import Problem
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._model.model import arrays, is_varying
+from jaxqgsf._model.series import System
 from jaxqgsf._xla import loops
 
 _MOST_DOUBLINGS = 26
 # The estimated error, in deviations, that is let pass. It takes every rounding at its worst.
 _TOLERANCE = 0.3
+# A secant reaches at least this many roundings to either side.
+_SPAN = 64
 
 
 class Sizes(NamedTuple):
-    """Sums over a run's steps. `information` is the readings' inverse variance."""
+    """Sums over a run's steps. `information` is the readings' inverse variance.
+
+    `slopes` are those of a nonlinear model's functions: A less the identity, and C.
+    """
 
     state: Float[Array, " n"]
     drift: Float[Array, " n"]
     reading: Float[Array, " p"]
     information: Float[Array, " p"]
+    slopes: dict[str, Float[Array, "_ n"]]
 
 
 def no_sizes(problem: Problem) -> Sizes | None:
-    """None in float64, whose rounding would take billions of times as long to add up.
-
-    None for a nonlinear model too, which has no A to follow the errors through.
-    """
-    if problem.model._curves is not None:
-        return None
+    """None in float64, whose rounding would take billions of times as long to add up."""
     (p, n), dtype = problem.model.C.shape[-2:], problem.model.C.dtype
-    return None if dtype == jnp.float64 else Sizes(*(jnp.zeros(k, dtype) for k in (n, n, p, p)))
+    if dtype == jnp.float64:
+        return None
+    curves = zip("AC", (n, p), problem.model._curves or (), strict=False)
+    slopes = {
+        name: jnp.zeros((rows, n), dtype) for name, rows, curve in curves if curve is not None
+    }
+    return Sizes(*(jnp.zeros(k, dtype) for k in (n, n, p, p)), slopes=slopes)
 
 
 def add_sizes(sizes: Sizes | None, filtered: Belief, step: Step) -> Sizes | None:
     if sizes is None:
         return None
-    mean, system, cell = lax.stop_gradient((filtered.typical()[0], step.system, step.bounds))
+    (mean, cov), system, cell = lax.stop_gradient((filtered.typical(), step.system, step.bounds))
     noise = linalg.diagonal(system.R) + cell.span**2 * (1 / 12)
     information = jnp.where(cell.seen & (noise > 0), 1 / (noise + tiny(noise) ** 2), 0)
     return Sizes(
@@ -57,7 +66,22 @@ def add_sizes(sizes: Sizes | None, filtered: Belief, step: Step) -> Sizes | None
         sizes.drift + jnp.abs(system.drift),
         sizes.reading + information * (jnp.abs(cell.centre) + jnp.abs(system.bias)),
         sizes.information + information,
+        {name: x + _slopes(name, system, mean, cov) for name, x in sizes.slopes.items()},
     )
+
+
+def _slopes(
+    name: str, system: System, mean: Float[Array, " n"], cov: Float[Array, "n n"]
+) -> Float[Array, "_ n"]:
+    """Secants, since a function need have no derivative. Where it is undefined they are zero."""
+    curve, slopes = (system.f, system.A) if name == "A" else (system.h, system.C)
+    eye = linalg.identity(cov)
+    if curve is not None:
+        width = 2 * jnp.sqrt(jnp.abs(linalg.diagonal(cov))) + _SPAN * epsilon(cov) * jnp.abs(mean)
+        ahead, behind = (mean[:, None] + side * eye * width[None] for side in (1, -1))
+        values, n = curve(jnp.concatenate([ahead, behind], 1)), len(mean)
+        slopes = (values[:, :n] - values[:, n:]) / linalg.diagonal(ahead - behind)[None]
+    return jnp.where(jnp.isfinite(slopes), slopes - eye if name == "A" else slopes, 0)
 
 
 def has_outgrown(
@@ -73,6 +97,8 @@ def has_outgrown(
     longest = own if any(is_varying(x, given[x]) for x in "AQ") else steps.astype(A.dtype)
     mean, cov = belief.moments()
     eye, half = linalg.identity(A), epsilon(A) / 2
+    A = eye + sizes.slopes["A"] / own if "A" in sizes.slopes else A
+    C = sizes.slopes["C"] / own if "C" in sizes.slopes else C
     error = half * jnp.maximum(sizes.state / own, jnp.abs(mean))
 
     # Adding the same increment rounds the same way each time, until noise has changed it.
@@ -117,6 +143,14 @@ def has_outgrown(
     wrong, fades = flags[: len(rows)], flags[len(rows) :]
     # A state that no noise reaches may become known, which no number of digits would satisfy.
     known = fades & (soon[: len(A)] == 0)
+    if sizes.slopes:
+        # The values of a function leave a variance of rounding in a state that is never uncertain.
+        known |= (soon[: len(A)] == 0) & (renewed(A, model.initial_cov, eye) == 0)
+        # They also blur the moment at which a sharp sensor crosses an edge.
+        blur = 6 * often * linalg.apply(jnp.abs(C), error) + 4 * half * sizes.reading / information
+        R, usually = linalg.diagonal(_average("R", given["R"])), own / information
+        sharpest = jnp.minimum(R + soon[len(A) :] / 2 + NARROWEST * usually, usually)
+        wrong |= jnp.concatenate([jnp.zeros(len(A), bool), blur**2 > sharpest])
     return (wrong & jnp.concatenate([~known, read])).any() & (problem.steps > 0)
 
 

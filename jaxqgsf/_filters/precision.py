@@ -17,7 +17,7 @@ from jaxqgsf._model.model import Model
 # Noise is followed through this many states, as from jerk to position.
 _LONGEST_CHAIN = 4
 # The share of a cell's variance that a component at its edge may have.
-_NARROWEST = 1e-3
+NARROWEST = 1e-3
 
 Reversed = Literal["moments", "components"] | None
 """What a task goes on to take backwards through the model, which needs more precision."""
@@ -35,7 +35,7 @@ def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Fault
     if isinstance(predicted, Bank):
         # It works in the prediction's own deviations, and cannot resolve less than their rounding.
         error += (30 * eps) ** 2 * (linalg.apply(system.C, cov) * system.C).sum(1)
-    narrowest = _NARROWEST * spread if reverses == "components" else spread
+    narrowest = NARROWEST * spread if reverses == "components" else spread
     return {
         "large reading": judged & ((2 * eps * size) ** 2 > noise + spread),
         "wide state": judged & (error > noise + narrowest),
