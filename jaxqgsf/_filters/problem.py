@@ -17,6 +17,7 @@ from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, is_bad_input, message
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._model.cells import Cells
+from jaxqgsf._model.edges import check_edges
 from jaxqgsf._model.lattice import infer_quantizer
 from jaxqgsf._model.model import Model, check_values, has_its_axes, replace, sizes, with_clock
 from jaxqgsf._model.nonlinear import AnyModel, as_model
@@ -63,6 +64,8 @@ def make_problem(
     else:
         independent = None if isinstance(R, Tracer) else bool(is_diagonal(np.asarray(R)))
     y, u = _readings(y), None if u is None else host_floats(u, "u")
+    if start is None:
+        check_edges(model.quantizer, R.shape[-1] if R.ndim else 1, y)
     return Problem(with_clock(model, None), y, u, start, independent)
 
 

@@ -22,6 +22,7 @@ from jaxqgsf._arrays import (
 )
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
+from jaxqgsf._model.edges import check_edges
 from jaxqgsf._model.functions import Function
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.times import Clock
@@ -264,6 +265,7 @@ def check_values(model: Any) -> None:
         if name in COVARIANCES:
             check_covariance(name, x)
     model.quantizer._check()
+    check_edges(model.quantizer, model.R.shape[-1])
 
 
 def check_covariance(name: str, x: Float[np.ndarray, "*T d d"]) -> None:

@@ -24,7 +24,7 @@ class Quantizer(eqx.Module):
 
     The last axis of z and of readings is the channel. To write a quantizer, subclass this and give
     it `quantize` and `edges`, which JAX traces. It is an Equinox module, so arrays among its fields
-    can be learnt through the filter.
+    can be learnt through the filter. A model refuses one whose two hooks disagree.
 
     Example:
         ```python
@@ -168,6 +168,10 @@ class Quantizer(eqx.Module):
     def _unwrapped(self) -> "Quantizer":
         """The same, but that its readings keep counting."""
         return self
+
+    def _with_own_edges(self) -> "Quantizer | None":
+        """The part that a user wrote, if any, whose `edges` may disagree with its `quantize`."""
+        return None if type(self).edges is Quantizer.edges else self
 
     def _channels(self) -> int | None:
         """How many channels it describes, or None if it treats any number alike."""

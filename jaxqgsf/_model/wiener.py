@@ -65,6 +65,9 @@ class WienerQuantizer(Quantizer):
     def _rules(self, xp: Any) -> dict[str, Any]:
         return self.quantizer._rules(xp)
 
+    def _with_own_edges(self) -> Quantizer | None:
+        return self.quantizer._with_own_edges()
+
     def _glitch(self) -> Array | None:
         return self.quantizer._glitch()
 

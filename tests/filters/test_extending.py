@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
-from tests.cases import assert_same, draw, from_the_manual, scalar, with_gaps
+from jaxqgsf._filters.problem import make_problem
+from tests.cases import assert_same, draw, from_the_manual, planar, scalar, with_gaps
 
 OWN = from_the_manual("extending.md")
 MODEL, SMALL = scalar(quantizer=OWN["Companding"](2.0)), qg.GSF(capacity=1)
@@ -71,3 +72,68 @@ def test_mistakes_in_a_hook_are_named():
         qg.Method()
     with pytest.raises(TypeError, match="never have correct called"):
         Overriding()
+
+
+class Counter(qg.Quantizer):
+    """Counts from -3 to 3, with cells that are right if `shift` is 0 and `end` is infinite."""
+
+    step: jax.Array
+    shift: jax.Array = 0.0
+    end: float = np.inf
+
+    def quantize(self, z):
+        return jnp.clip(jnp.floor(z / self.step), -3, 3)
+
+    def edges(self, y):
+        lower, upper = y - jnp.where(y == -3, self.end, 0), y + jnp.where(y == 3, self.end, 1)
+        return (lower + self.shift) * self.step, (upper + self.shift) * self.step
+
+
+def _hooks(quantize, edges):
+    hooks = {"quantize": lambda _, z: quantize(z), "edges": lambda _, y: edges(y)}
+    return type("Hooks", (qg.Quantizer,), hooks)()
+
+
+def _dead_zone(y):
+    return jnp.where(y > 0, y, y - 1), jnp.where(y < 0, y, y + 1)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_quantizers_that_agree_with_themselves_are_taken(x64):
+    z = np.random.default_rng(0).normal(size=(300, 1)) * 4
+    sound = [
+        _hooks(jnp.ceil, lambda y: (y - 1, y)),
+        _hooks(jnp.trunc, _dead_zone),
+        _hooks(lambda z: z > 0, lambda y: (jnp.where(y, 0, -jnp.inf), jnp.where(y, jnp.inf, 0))),
+        _hooks(lambda z: z, lambda y: (y, y)),
+        _hooks(lambda z: jnp.floor(z) % 8, lambda y: (y, y + 1)),
+        _hooks(lambda z: jnp.floor(jnp.log(z)), lambda y: (jnp.exp(y), jnp.exp(y + 1))),
+        _hooks(
+            lambda z: jnp.floor((z + 273.15) * 100).astype(int),
+            lambda y: (y / 100 - 273.15, (y + 1) / 100 - 273.15),
+        ),
+        *(Counter(step) for step in (1e-9, 1.0, 1e9)),
+    ]
+    with jax.enable_x64(x64):
+        for quantizer in sound:
+            # It takes the readings in, and compiles nothing of the filter.
+            make_problem(scalar(quantizer=quantizer), np.asarray(quantizer(z), float), z, SMALL)
+
+
+@pytest.mark.parametrize("shift", [-0.5, 0.1, 1.0])
+def test_edges_that_disagree_with_quantize_are_refused(shift):
+    wrong = Counter(np.array([1.0, 0.01]), np.array([0, shift]))
+    with pytest.raises(ValueError, match="Counter disagrees with itself on channel 1"):
+        planar(quantizer=wrong)
+    behind_a_curve = qg.WienerQuantizer(Counter(1.0, shift), jnp.sinh, jnp.arcsinh)
+    unchecked = eqx.tree_at(lambda x: x.quantizer, MODEL, behind_a_curve)
+    for verb in (qg.filter, qg.fit, lambda x, y, u: qg.simulate(0, x, u)):
+        with pytest.raises(ValueError, match="Counter disagrees with itself"):
+            verb(unchecked, Y, U)
+
+
+def test_an_end_that_should_be_open_is_refused_once_a_reading_is_in_it():
+    model = scalar(quantizer=Counter(1.0, end=1.0))
+    make_problem(model, [0.0, 2.0], [0.0, 0.0], SMALL)
+    with pytest.raises(ValueError, match=r"edges\(3\) is \(3, 4\), but quantize\(4.04\) is 3"):
+        qg.filter(model, [0.0, 3.0], [0.0, 0.0])

@@ -198,7 +198,10 @@ def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
         rows = np.asarray(slopes, float)
         each = np.where(uncertainty.level, np.inf, uncertainty.errors(rows))
         undetermined = tuple(np.array(names)[np.isinf(each)].tolist())
-        errors, covariance = _as_tree(moved, each.astype(slopes.dtype)), rows @ uncertainty.cov @ rows.T
+        errors, covariance = (
+            _as_tree(moved, each.astype(slopes.dtype)),
+            rows @ uncertainty.cov @ rows.T,
+        )
         covariance = (covariance + covariance.T) / 2
     done = len(found.history) - 1
     if found.converged:

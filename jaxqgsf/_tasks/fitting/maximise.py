@@ -84,7 +84,9 @@ def maximise(
 
     def scores(theta: Vector) -> Float[np.ndarray, "S P"]:
         probes = 2 * len(theta) + 2 if full else 16
-        return np.array([objective.evaluate(theta, signs())[1] for _ in range(probes)]) / probes**0.5
+        return (
+            np.array([objective.evaluate(theta, signs())[1] for _ in range(probes)]) / probes**0.5
+        )
 
     def measure(theta: Vector, basis: Matrix, sizes: Vector) -> tuple[Matrix, Directions | None]:
         reach = np.where(unitless, 0.3, 0.03 * sizes)
