@@ -1,6 +1,10 @@
 """Where rounding bites, an answer is either right or marked as untrustworthy."""
 
+import itertools
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -100,6 +104,34 @@ def test_rounding_that_adds_up_is_harmless_or_clears_ok(method):
             assert not found.ok or np.abs((found.mean - exact.mean) / deviations(exact)).max() < 0.5
             marked += [] if found.ok else [(level, Q)]
     assert (151.2, 1e-16) in marked and min(marked)[0] > 1
+
+
+class Barometer(eqx.Module):
+    level: jax.Array
+    bend: jax.Array
+    offset: jax.Array
+
+    def __call__(self, x, u):
+        return self.offset + x - self.bend * jnp.tanh(x - self.level)
+
+
+@pytest.mark.parametrize(("state", "output"), [(100, 0), (101325, 0), (0, 101325)])
+def test_a_large_nonlinear_model_is_right_or_clears_ok(state, output):
+    marked = []
+    for Q, R in itertools.product((1e-6, 1e-4, 1e-2, 1), (0, 0.01)):
+        rng = np.random.default_rng(0)
+        z = 0.45 + np.cumsum(Q**0.5 * rng.normal(size=300)) + R**0.5 * rng.normal(size=300)
+        model = qg.NonlinearModel(
+            dynamics=Barometer(*jnp.array([state, Q / 10, 0])),
+            output=Barometer(*jnp.array([state, 0.01, output])),
+            **dict(Q=Q, R=R, initial_mean=state, initial_cov=1, quantizer=qg.UniformQuantizer(1.0)),
+        )
+        found, exact = (
+            qg.filter(*f((model, np.round(state + output + z)))) for f in (single, tuple)
+        )
+        assert not found.ok or worst(found.mean, deviations(found), exact) < 0.35
+        marked += [] if found.ok else [Q]
+    assert bool(marked) == (state != 100) and 1 not in marked
 
 
 def test_rounding_adds_up_across_calls():

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,8 @@ def test_from_a_rough_start_with_the_errors_of_the_curvature():
         * 25
     )
     np.testing.assert_allclose(np.diag(np.linalg.inv(-hessian)) ** 0.5, errors, rtol=0.02)
+    miss = (found.covariance - np.linalg.inv(-hessian)) / np.outer(errors, errors)
+    assert found.names == ("A[0,0]", "B[0,0]", "Q[0,0]") and np.abs(miss).max() < 0.04
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
@@ -101,6 +105,7 @@ def test_the_nile_as_statsmodels_fits_it_through_a_parametrisation_of_ones_own()
     reference.loglikelihood_burn = 0
     expected = reference.fit(disp=False, method="nm", maxiter=2000, xtol=1e-8, ftol=1e-12)
     assert found.converged and found.parameters["label"] == "Nile"
+    assert_same(pickle.loads(pickle.dumps(found)).covariance, found.covariance)
     assert found.log_likelihood == pytest.approx(expected.llf, abs=1e-3)
     np.testing.assert_allclose(np.exp(found.parameters["logs"]), expected.params[::-1], rtol=0.03)
 
@@ -135,6 +140,42 @@ def test_a_ridge_is_undetermined_and_continuous_time_is_fitted():
     found = qg.fit(start, y, u, free=("A", "B", "C", "Q"), prepare=prepare, method=KALMAN)
     assert set(found.undetermined) == {"B[0,0]", "C[0,0]", "Q[0,0]"}
     assert abs(found.model.A + 0.5) < 3 * found.standard_errors["A"] < 0.15
+
+
+def test_a_change_of_basis_leaves_the_matrices_undetermined_but_not_the_poles():
+    arrays = dict(A=[[0.8, 0.4], [-0.4, 0.8]], B=[[0.3], [0.5]], C=[[1, 0]], D=np.zeros((1, 1)))
+    rest = dict(Q=np.zeros((2, 2)), R=0.02, initial_mean=[0, 0], initial_cov=np.zeros((2, 2)))
+    truth = planar(0.0, **arrays, **rest)
+    u, _, y = draw(truth, 300)
+
+    def response(x):
+        pole = jnp.linalg.eigvals(x["A"])[0]
+        gain = x["C"] @ jnp.linalg.solve(jnp.eye(2) - x["A"], x["B"])
+        return jnp.stack([abs(pole), abs(jnp.angle(pole)), gain[0, 0]])
+
+    found = qg.fit(truth, y, u, free=("A", "B", "C", "R"), method=KALMAN)
+    assert found.converged and found.undetermined == found.names[:-1]
+    assert found.standard_errors_of(lambda x: x["B"].sum()) == np.inf
+    # With C and a column of A held fixed, the same family of models has no symmetry left.
+    pinned = qg.fit(truth, y, u, free=("A[:,0]", "B", "R"), method=KALMAN)
+    expected = pinned.standard_errors_of(lambda x: response(x | {"C": truth.C}))
+    np.testing.assert_allclose(found.standard_errors_of(response), expected, rtol=0.1)
+    np.testing.assert_allclose(found.standard_errors["R"], pinned.standard_errors["R"], rtol=0.1)
+    slopes = jax.jacfwd(response)(found.parameters)
+    rows = np.concatenate([slopes[name].reshape(3, -1) for name in "ABCR"], 1)
+    np.testing.assert_allclose(np.diag(rows @ found.covariance @ rows.T) ** 0.5, expected, rtol=0.1)
+    with pytest.raises(ValueError, match="take abs and angle"):
+        found.standard_errors_of(lambda x: jnp.linalg.eigvals(x["A"]))
+
+
+def test_what_a_single_step_determines_is_determined():
+    """Only the first step has a score for the initial mean, and at the maximum that is zero."""
+    arrays = dict(C=np.eye(2), R=np.zeros((2, 2)), initial_cov=np.diag([0.01, 0.04]))
+    model = planar(0.0, **arrays, initial_mean=[3, -2])
+    u, _, y = draw(model)
+    found = qg.fit(model, y, u, free="initial_mean", method=KALMAN)
+    assert found.converged and not found.undetermined
+    np.testing.assert_allclose(found.covariance, model.initial_cov, atol=1e-6)
 
 
 def test_float32():
