@@ -68,6 +68,7 @@ def directions_at(
     _, scores, rows = np.linalg.svd(sample * sizes / len(sample) ** 0.5, full_matrices=False)
 
     def is_ridge(direction: Vector) -> bool:
+        step = noise = np.nan
         # The other way, or a shorter one, if the first gives no valid model.
         for step in np.array([1, -1, 0.03, -0.03]) / np.abs(direction / reach).max():
             moved = np.array([gradient(theta + step * direction, x) for x in weights])
