@@ -183,7 +183,8 @@ def nonlinear_grid(model, y, u, x):
     half, noise, T = np.asarray(model.quantizer.step) / 2, np.sqrt(np.diag(model.R)), len(y)
     moves, likelihoods = [], []
     for t in range(T):
-        move = norm.pdf(x[None], values(model.dynamics, t), np.sqrt(model.Q.item()))
+        Q = values(model.Q, t) if callable(model.Q) else model.Q.item()
+        move = norm.pdf(x[None], values(model.dynamics, t), np.sqrt(Q))
         moves.append(move / move.sum(1, keepdims=True))
         miss = np.abs(y[t] - values(model.output, t))
         each = norm.cdf((half - miss) / noise) - norm.cdf((-half - miss) / noise)

@@ -12,8 +12,8 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, returned, to_components, to_mixture
+from jaxqgsf._gaussian.stencil import Curve
 from jaxqgsf._model.cells import Bounds, Cells
-from jaxqgsf._model.functions import Driven
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.series import System
@@ -50,7 +50,8 @@ class Step(NamedTuple):
     $$\\text{lower} \\le C x + v \\le \\text{upper}, \\qquad x' = A x + \\text{drift} + w.$$
 
     A `NonlinearModel` comes linearised, as for the extended Kalman filter: its output at the mean
-    of the belief that `correct` is given, and its dynamics at that of the one `predict` is given.
+    of the belief that `correct` is given, and its dynamics and Q at that of the one `predict` is
+    given.
 
     Attributes:
         number: The step's number, counted from the first of the whole log.
@@ -125,12 +126,11 @@ class Step(NamedTuple):
         if self.system.f is None:
             return self
         A, offset = _tangent(self.system.f, x)
-        return self._replace(system=self.system._replace(A=A, drift=self.drift + offset, f=None))
+        drift, Q = self.drift + offset, self.system.noise_at(x)
+        return self._replace(system=self.system._replace(A=A, drift=drift, Q=Q, f=None, noise=None))
 
 
-def _tangent(
-    curve: Driven, x: Float[Array, " n"]
-) -> tuple[Float[Array, "e n"], Float[Array, " e"]]:
+def _tangent(curve: Curve, x: Float[Array, " n"]) -> tuple[Float[Array, "e n"], Float[Array, " e"]]:
     slopes = jax.jacfwd(curve)(x)
     return slopes, curve(x) - linalg.apply(slopes, x)
 

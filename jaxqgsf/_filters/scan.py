@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._arrays import MOST_RESULT_NUMBERS, check_size
@@ -31,7 +32,8 @@ from jaxqgsf._gaussian.lattice import KEEP_CHOICES
 from jaxqgsf._gaussian.mixture import Mixture, to_components, to_mixture
 from jaxqgsf._model.cells import Cells, bounds_of
 from jaxqgsf._model.model import COVARIANCES, Curves, Model, arrays, is_covariance
-from jaxqgsf._model.series import lacks_input, system_at, varying_arrays
+from jaxqgsf._model.series import System, lacks_input, periods, system_at, varying_arrays
+from jaxqgsf._model.wrapped_states import wraps_a_state
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import standard_arithmetic
 from jaxqgsf._xla.kernel import kernel
@@ -76,6 +78,8 @@ class Recorder(eqx.Module):
     keeps_last: ClassVar[bool] = False
     # Whether `report` needs the probabilities in the step's verdict.
     reports_glitches: ClassVar[bool] = False
+    # Whether it compares the belief with the true state, which a wrap would put on another turn.
+    compares_states: ClassVar[bool] = False
     # Whether it needs the step's surprise, even from a method that takes time to work that out.
     heeds_surprises: ClassVar[bool] = False
 
@@ -193,7 +197,7 @@ def advance(
         surprise = surprise_at(step, predicted, log_likelihood)
     surprise = earlier if surprise is None else at_least(earlier + surprise, 0)
     step = weighed(step, predicted, method, log_likelihood) if recorder.reports_glitches else step
-    step = method._to_predict(step, filtered)
+    curved, step = step.system, method._to_predict(step, filtered)
     following, onward = method._predict_with_trail(filtered, step)
     step = step._replace(trail=step.trail and Trail(trail, onward), surprise=surprise)
     # A NaN anywhere reaches the first component within a step.
@@ -202,7 +206,11 @@ def advance(
     faults |= precision_faults(predicted, step, recorder.reverses)
     faults |= _array_faults(varying) | inputs
     if (curves := problem.model._curves) is not None:
-        faults = _curve_faults(curves, step, faults["overflow"], following) | faults
+        lost = faults["overflow"] | (step.seen & ~jnp.isfinite(step.system.bias)).any()
+        faults = _curve_faults(curves, curved, lost, filtered, following) | faults
+        # A tangent moves the whole belief to the mean's side of a cut.
+        if method._takes_curves or recorder.compares_states:
+            faults |= _wrapping_faults(problem.model, varying, u, filtered)
     kept = add_sizes(sizes, filtered, step), None if last is None else filtered, streaks, surprise
     carry = Carry(following, index + 1, record(status, faults, index), *kept)
     chex.assert_trees_all_equal_shapes_and_dtypes(carry.belief, predicted)
@@ -282,13 +290,30 @@ def _array_faults(named: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def _curve_faults(curves: Curves, step: Step, lost: Array, following: Belief) -> dict[str, Array]:
+def _curve_faults(
+    curves: Curves, system: System, lost: Array, filtered: Belief, following: Belief
+) -> dict[str, Array]:
     """`lost` says that the correction gave numbers that are not finite."""
-    lost |= (step.seen & ~jnp.isfinite(step.system.bias)).any()
     faults = {"output": lost} if curves.output else {}
     if curves.dynamics:
         faults["dynamics"] = ~lost & ~jnp.isfinite(following.components().means).all()
+    if curves.dynamics and curves.Q:
+        failed = faults["dynamics"] | (~lost & ~jnp.isfinite(following.typical()[1]).all())
+        # Of the two, Q is the one that is reported.
+        faults["Q"] = failed & lax.stop_gradient(system).lacks_noise(lax.stop_gradient(filtered))
+        faults["dynamics"] = failed
     return faults
+
+
+def _wrapping_faults(
+    model: Model, varying: dict[str, Array], u: Array | None, filtered: Belief
+) -> dict[str, Array]:
+    system, period = system_at(model, varying, u), periods(model)
+    if system.f is None or not system.f.function.may_jump:
+        return {}
+    period = jnp.zeros_like(system.bias) if period is None else period
+    output = Partial(System.sensed, system)
+    return {"wrapped state": wraps_a_state(system.f, output, period, filtered.components())}
 
 
 def _checkpointed(step: Callable[[Any, Any], Any], carry: Any, each: Any) -> tuple[Any, Any]:

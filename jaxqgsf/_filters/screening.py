@@ -2,7 +2,8 @@
 
 A reading that wraps has a cell on every turn. The method is given the one nearest to the
 prediction, so the state keeps counting turns and is never an average of two. The other turns still
-count towards the reading's probability.
+count towards the reading's probability. An output whose function has a cut, as a bearing's has, is
+first unwrapped about its prediction, and then about the reading.
 
 A reading that may be junk is weighed by the method, if it can do that, and is else set aside here
 when it is more likely junk than not. But by that model alone, all readings after a jump would be
@@ -26,6 +27,7 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, at_most, clip, fast_exp, fast_log, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.cells import Bounds, Junk
+from jaxqgsf._model.unwrapping import Unwrapped
 from jaxqgsf._xla import loops
 
 # Enough to either side for a deviation of up to a period, beyond which all readings are alike.
@@ -68,14 +70,20 @@ def screened(
     bounds = step.bounds
     if bounds.period is None and streaks is None:
         return step, None
-    mean, cov = step.system.observe(predicted).moments()
-    z = mean - step.system.bias, cov
+    system = step.system.unwrapped(predicted)
+    mean, cov = system.observe(predicted).moments()
+    z, h = (mean - system.bias, cov), system.h if isinstance(system.h, Unwrapped) else None
     z = lax.stop_gradient(z) if smoothing or bounds.period is None else z
-    channels = linalg.identity(cov), bounds, None if streaks is None else streaks.T
+    # What carries an output to other turns. Its bounded part is on the reading's, wherever x is.
+    winding = h and h.line_variance + linalg.diagonal(system.R)
+    channels = linalg.identity(cov), bounds, None if streaks is None else streaks.T, winding
     found = loops.scan(_judge, z, channels)[1]
     if bounds.period is not None:
         others = lax.stop_gradient(found.others) if smoothing else found.others
-        bounds = bounds.shifted(found.shift).scaled(others)
+        wraps, bounds = bounds.period > 0, bounds.shifted(found.shift).scaled(others)
+        if h is not None:
+            reading = jnp.where(wraps, bounds.centre, h.value)
+            step = step._replace(system=system._replace(h=h.towards(reading, linalg.diagonal(cov))))
         if step.y is not None and step.quantizer is not None:
             step = step._replace(y=step.y + found.shift, quantizer=step.quantizer._unwrapped())
     if streaks is None:
@@ -109,14 +117,17 @@ def weighed(step: Step, predicted: Belief, method: Method, log_likelihood: Array
 
 
 def _judge(
-    z: tuple[Float[Array, " p"], Float[Array, "p p"]], channel: tuple[Array, Bounds, Any]
+    z: tuple[Float[Array, " p"], Float[Array, "p p"]], channel: tuple[Array, Bounds, Any, Any]
 ) -> tuple[tuple[Array, Array], _Judged]:
-    (means, cov), (unit, cell, streak) = z, channel
+    (means, cov), (unit, cell, streak, winding) = z, channel
     cross = linalg.apply(cov, unit)
     mean, variance = (means * unit).sum(), at_least((cross * unit).sum(), tiny(cov))
     shift, blurred = cell.turns_to(mean), variance + cell.span**2 / 12
     miss, unused = cell.centre + shift - mean, cell.open_below | cell.open_above
-    others = 0 * miss if cell.period is None else _other_turns(miss, blurred, cell.period)
+    share = 1 if winding is None else at_most((winding + cell.span**2 / 12) / blurred, 1)
+    others = 0 * miss
+    if cell.period is not None:
+        others = _other_turns(share * miss, share * blurred, cell.period)
     found = _Judged(shift, others)
     if streak is not None:
         given = cell.shifted(shift).scaled(others), mean, variance, streak

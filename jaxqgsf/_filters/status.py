@@ -31,6 +31,9 @@ _BAD_INPUT = {
     "a method that linearises it",
     "dynamics": "dynamics(x, u) is NaN or infinite where the state may be, or its derivative is "
     "for a method that linearises it",
+    "wrapped state": "dynamics(x, u) wraps a state, at a cut that the state may lie on either side "
+    "of; leave the state unwrapped, give the quantizer a period if the readings wrap, and take the "
+    "result modulo a turn",
     "open cell": "the published filter cannot cover an open-ended cell; use GSF()",
 }
 _FAILURES = {

@@ -10,15 +10,19 @@ with the leftover r taken as noise. That is good while r is small beside what th
 against. Where it is not, the component is first cut into narrower pieces, along the direction in
 which the function bends most, and the more the larger r is. The pieces have the component's own
 mean and covariance, so a straight function loses nothing.
+
+Noise whose covariance depends on x joins each piece's leftover, with its mean over that piece. A
+component is cut where that covariance changes, too.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
@@ -74,48 +78,77 @@ class Pieces(NamedTuple):
     def joint(self) -> Components:
         """The distribution of x, with g(x) as further coordinates."""
         cross = linalg.multiply_each(self.roots, linalg.transpose(self.slopes))
-        upper = jnp.concatenate([self.x.covs, cross], 1)
-        lower = jnp.concatenate([linalg.transpose(cross), squared(self.slopes) + self.leftover], 1)
+        own = squared(self.slopes) + self.leftover
+        covs, cross = (
+            jnp.broadcast_to(x, (*x.shape[:2], own.shape[2])) for x in (self.x.covs, cross)
+        )
+        upper = jnp.concatenate([covs, cross], 1)
+        lower = jnp.concatenate([linalg.transpose(cross), own], 1)
         means = jnp.concatenate([self.x.means, self.values])
         return Components(self.x.weights, means, jnp.concatenate([upper, lower]))
 
 
-def pieces_of(belief: Components, curve: Curve, n: int, judge: Judge) -> Pieces:
+def pieces_of(
+    belief: Components, curve: Curve, n: int, judge: Judge, noise: Curve | None = None
+) -> Pieces:
     """`count_pieces` for each component, or points as they are.
 
-    All is NaN if the function is, under more than a negligible part of the mixture.
+    `noise` gives the flattened covariance of what is added to the function's value. All is NaN if
+    either function is, under more than a negligible part of the mixture.
     """
     if belief.covs.shape[-1] < len(belief.weights):
         values, defined = evaluated(curve, belief.means[:n, None])
-        weights = where_defined(belief.weights, defined)
         flat = jnp.zeros((len(values), n + len(values), 1), values.dtype)
-        x = belief._replace(weights=weights)
-        return Pieces(
-            x, belief.covs[:, :n], values[:, 0] + 0 * weights[None], flat[:, :n], flat[:, n:]
+        added, sound = (
+            (flat[:, n:], True) if noise is None else _mean(noise, belief.means[:n, None])
         )
-    x, roots = split(belief, curve, n, judge, count_pieces(n, len(belief.weights)))
+        weights = where_defined(belief.weights, defined & sound)
+        x = belief._replace(weights=weights)
+        return Pieces(x, belief.covs[:, :n], values[:, 0] + 0 * weights[None], flat[:, :n], added)
+    x, roots = split(belief, curve, n, judge, count_pieces(n, len(belief.weights)), noise)
     stencil = nearby(n, n <= _MIXED_FOR_PIECES)
     values, defined = evaluated(curve, kernel(lambda: placed(x.means, roots, stencil)))
+    added, sound = (0, True) if noise is None else mean_noise(noise, x.means, roots)
 
     def regressed() -> Pieces:
-        weights = where_defined(x.weights, defined)
+        weights = where_defined(x.weights, defined & sound)
         slopes, pure, mixed = derivatives(values, n, n <= _MIXED_FOR_PIECES)
         leftover = 0.5 * squared(pure) + (0 if mixed is None else squared(mixed))
         means = values[:, 0] + 0.5 * pure.sum(1) + 0 * weights[None]
-        return Pieces(x._replace(weights=weights), roots, means, slopes, leftover)
+        return Pieces(x._replace(weights=weights), roots, means, slopes, leftover + added)
 
     return kernel(regressed)
 
 
+def mean_noise(
+    noise: Curve, means: Float[Array, "d M"], roots: Float[Array, "d n M"]
+) -> tuple[Float[Array, "e e M"], Bool[Array, " M"]]:
+    """A covariance's mean under each Gaussian, and whether it is defined there.
+
+    The points of this rule have equal weights, so the mean is a covariance too.
+    """
+    n = roots.shape[1]
+    return _mean(noise, kernel(lambda: placed(means, roots, both_ways(np.eye(n), n**0.5))))
+
+
+def _mean(
+    noise: Curve, points: Float[Array, "n points M"]
+) -> tuple[Float[Array, "e e M"], Bool[Array, " M"]]:
+    values, defined = evaluated(noise, points)
+    e = math.isqrt(len(values))
+    return values.mean(1).reshape(e, e, -1), defined
+
+
 def split(
-    belief: Components, curve: Curve, n: int, judge: Judge, count: int
+    belief: Components, curve: Curve, n: int, judge: Judge, count: int, noise: Curve | None = None
 ) -> tuple[Components, Float[Array, "d n P"]]:
     """`count` pieces of each, and their roots. A derivative holds direction and depth fixed."""
     roots = kernel(lambda: linalg.factor(belief.covs).root[:, :n])
     stencil = np.concatenate([nearby(n, n <= _MIXED_FOR_COMPONENTS), both_ways(np.eye(n), _FAR)])
-    fixed = lax.stop_gradient((belief.means, roots, curve))
-    values = fixed[2](kernel(lambda: placed(*fixed[:2], stencil)))
-    direction, share = lax.stop_gradient(kernel(lambda: _cut(values, n, judge)))
+    centres, axes, curve, noise = lax.stop_gradient((belief.means, roots, curve, noise))
+    points = kernel(lambda: placed(centres, axes, stencil))
+    values, noises = curve(points), None if noise is None else noise(points[:, : 2 * n + 1])
+    direction, share = lax.stop_gradient(kernel(lambda: _cut(values, noises, n, judge)))
     nodes, heights = _rule(count)
     # A deviation below half of the pieces' spacing would leave gaps between them.
     share = at_least(share, float(nodes[1] - nodes[0]) ** 2 / 4)
@@ -159,7 +192,10 @@ def _repeated(x: Float[Array, "i j M"], times: int) -> Float[Array, "i j times*M
 
 
 def _cut(
-    values: Float[Array, "e points M"], n: int, judge: Judge
+    values: Float[Array, "e points M"],
+    noises: Float[Array, "e*e 2*n+1 M"] | None,
+    n: int,
+    judge: Judge,
 ) -> tuple[Float[Array, "n M"], Float[Array, " M"]]:
     """The direction in e along which to split, and the share of its variance that a piece keeps."""
     slopes, pure, mixed = derivatives(values, n, n <= _MIXED_FOR_COMPONENTS)
@@ -174,9 +210,18 @@ def _cut(
     own, eps = squared(slopes) + 0.5 * squared(pure), epsilon(values)
     rounding = (64 * eps * values[:, 0]) ** 2 + eps * linalg.diagonal(own) + tiny(own) ** 2
     scale = judge(own) + linalg.identity(own) * rounding[None]
+    if noises is not None:
+        noises = jnp.where(jnp.isfinite(noises), noises, 0)
+        scale += noises.mean(1).reshape(scale.shape)
     whitener = linalg.factor(scale).whitener
     rows = linalg.multiply_each(whitener, rows.reshape(len(rows), -1, rows.shape[-1]))
     bends = 0.5 * squared(linalg.transpose(rows.reshape(-1, n, rows.shape[-1])))
+    if noises is not None:
+        inverse_sd = rsqrt(linalg.diagonal(scale))
+        relative = noises * linalg.outer(inverse_sd, inverse_sd).reshape(len(noises), 1, -1)
+        growth, curvature, _ = derivatives(relative, n, False)
+        bends += squared(linalg.transpose(growth))
+        bends += linalg.identity(bends) * (curvature * curvature).sum(0)[None]
     if len(values) == 1:
         reach = squared(slopes) + scale
         bends += jnp.where(reach < jnp.inf, _SLOPE * squared(linalg.transpose(slopes)) / reach, 0)

@@ -22,7 +22,10 @@ _NEAR = 3**0.5
 _NEGLIGIBLE = 1e-5
 
 Curve = Callable[[Float[Array, "n *batch"]], Float[Array, "e *batch"]]
-"""It must be a pytree, with all that it depends on among its leaves."""
+"""It must be a pytree, with all that it depends on among its leaves.
+
+Points of shape (n, points, M) are a stencil for each of M Gaussians, which an angle keeps together.
+"""
 
 
 def both_ways(directions: Float[np.ndarray, "k n"], distance: float) -> Float[np.ndarray, "2*k n"]:

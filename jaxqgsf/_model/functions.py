@@ -26,23 +26,31 @@ _SUMS = {
     *("dynamic_slice", "gather", "slice", "split", "unstack"),
 }
 _PRODUCTS = {"mul", "dot_general", "div"}
+# Operations by which a function may jump. Those whose results are not real numbers may too.
+_JUMPS = {"atan", "atan2", "ceil", "floor", "rem", "round", "sign", "pure_callback"}
 _NO_INPUTS = "u=None, since no inputs were given (as u, or to an OnlineFilter as inputs=)"
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function:
-    """`program(arrays, x, u)` is the user's function. `is_affine` is in x and u together."""
+    """`program(arrays, x, u)` is the user's function. A matrix that it returns is flattened.
+
+    `is_affine` is in x and u together. `reads_state` and `may_jump` are False only where the
+    program plainly does not depend on x, or is plainly continuous in it.
+    """
 
     arrays: tuple[Any, ...]
     program: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     is_affine: bool = dataclasses.field(metadata={"static": True})
+    reads_state: bool = dataclasses.field(metadata={"static": True})
+    may_jump: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(
         self, x: Float[Array, "n *batch"], u: Float[Array, " m"] | None
     ) -> Float[Array, "e *batch"]:
         def one(x: Array) -> Array:
-            return jnp.atleast_1d(jnp.asarray(self.program(self.arrays, x, u))).astype(x.dtype)
+            return jnp.asarray(self.program(self.arrays, x, u)).ravel().astype(x.dtype)
 
         if x.ndim == 1:
             return one(x)
@@ -61,12 +69,12 @@ class Driven(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """A function's name, and the lengths of x, of u (None without inputs) and of its result."""
+    """A function's name, the lengths of x and u (None without inputs), and its result's shape."""
 
     name: str
     states: int
     inputs: int | None
-    results: int
+    results: tuple[int, ...]
     dtype: Any
 
     def arguments(self, make: Callable[..., Any]) -> tuple[Any, Any]:
@@ -112,22 +120,26 @@ def as_function(given: Any, signature: Signature) -> Function:
         return Function(arrays, program, *known)
     traced = _traced(program, shapes, signature)
     count = len(arrays)
-    is_affine = _moving_results(traced.jaxpr, range(count, len(traced.jaxpr.invars))) is not None
+    traits = (
+        _moving_results(traced.jaxpr, range(count, len(traced.jaxpr.invars))) is not None,
+        _moving_results(traced.jaxpr, [count]) != [False],
+        _may_jump(traced.jaxpr, [count]),
+    )
     if any(isinstance(x, Tracer) for x in traced.consts):
         # A caller's `grad` or `vmap` reaches these only if they are arguments.
-        return Function((*traced.consts, *arrays), _Replayed(traced.jaxpr), is_affine)
-    known.append(is_affine)
-    return Function(arrays, program, is_affine)
+        return Function((*traced.consts, *arrays), _Replayed(traced.jaxpr), *traits)
+    known[:] = traits
+    return Function(arrays, program, *traits)
 
 
 @functools.lru_cache(256)
 def _examined(*key: Any) -> list[bool]:
-    """A place to note whether a function is affine, so that it is traced only once."""
+    """A place to note a function's traits, so that it is traced only once."""
     return []
 
 
 def _traced(program: _Rebuilt, shapes: tuple[Any, ...], signature: Signature) -> Any:
-    name, n, m, size, _ = signature
+    name, n, m, shape, _ = signature
     arrays = [jax.ShapeDtypeStruct(*x) for x in shapes]
     try:
         with standard_arithmetic():
@@ -148,10 +160,10 @@ def _traced(program: _Rebuilt, shapes: tuple[Any, ...], signature: Signature) ->
         ) from error
     _check_indices(traced.jaxpr, len(arrays), name)
     result: Any = traced.out_avals[0]
-    if result.shape not in ((size,), () if size == 1 else None):
-        source = "states of initial_mean" if name == "dynamics" else "outputs of R"
+    if result.shape not in ((shape, shape[1:], ()) if shape[0] == 1 else (shape,)):
+        source = "outputs of R" if name == "output" else "states of initial_mean"
         raise ValueError(
-            f"{name}(x, u) must return shape ({size},), for the {size} {source}; "
+            f"{name}(x, u) must return shape {shape}, for the {shape[0]} {source}; "
             f"it returns {result.shape}, from step 0 on"
         )
     if jnp.issubdtype(result.dtype, jnp.complexfloating):
@@ -195,6 +207,23 @@ def _moving_results(jaxpr: "Jaxpr", arguments: Sequence[int]) -> list[bool] | No
             return None
         moving |= {id(x) for x, moves in zip(step.outvars, results, strict=True) if moves}
     return [id(x) in moving for x in jaxpr.outvars]
+
+
+def _may_jump(jaxpr: "Jaxpr", arguments: Sequence[int]) -> bool:
+    """Whether anything that depends on these arguments is compared, rounded or made an angle."""
+    moving = {id(jaxpr.invars[i]) for i in arguments}
+    for step in jaxpr.eqns:
+        if not any(id(x) in moving for x in step.invars):
+            continue
+        inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(step.params))
+        if (
+            step.primitive.name in _JUMPS
+            or not all(jnp.issubdtype(_dtype(x), jnp.floating) for x in step.outvars)
+            or any(_may_jump(x, range(len(x.invars))) for x in inner if hasattr(x, "eqns"))
+        ):
+            return True
+        moving |= set(map(id, step.outvars))
+    return False
 
 
 def _dtype(variable: Any) -> Any:

@@ -50,6 +50,7 @@ class Curves(NamedTuple):
 
     dynamics: Function | None = None
     output: Function | None = None
+    Q: Function | None = None
 
 
 class Model(eqx.Module):
@@ -151,7 +152,7 @@ class Model(eqx.Module):
 def arrays(model: eqx.Module) -> dict[str, Array]:
     # Equinox makes each attribute cost a microsecond, and this runs several times a call.
     fields = vars(model)
-    return {name: x for name in AXES if (x := fields.get(name)) is not None}
+    return {name: x for name in AXES if (x := fields.get(name)) is not None and not callable(x)}
 
 
 def is_varying(name: str, x: Array) -> bool:

@@ -26,8 +26,9 @@ from jaxqgsf._model.model import (
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.uniform import UniformQuantizer
 
-# The arrays of a `Model` that each function stands for.
-FUNCTIONS = {"dynamics": ("A", "B", "state_offset"), "output": ("C", "D", "output_offset")}
+FUNCTIONS = Curves._fields
+# The arrays of a `Model` that an affine function becomes.
+_MATRICES = {"dynamics": ("A", "B", "state_offset"), "output": ("C", "D", "output_offset")}
 
 
 class NonlinearModel(eqx.Module):
@@ -51,7 +52,8 @@ class NonlinearModel(eqx.Module):
     Args:
         dynamics: $f$, which returns the next state without its noise, (n,).
         output: $h$, which returns the outputs without their noise, (p,).
-        Q: (n, n), the covariance of the process noise, or (T, n, n).
+        Q: (n, n), the covariance of the process noise, or (T, n, n). It may also be a function,
+            $Q(x_t, u_t)$, which returns the covariance of the noise that is added on leaving $x_t$.
         R: (p, p), the covariance of the noise ahead of the quantizer, or (T, p, p).
         initial_mean: (n,), $m_0$.
         initial_cov: (n, n), $P_0$.
@@ -80,7 +82,7 @@ class NonlinearModel(eqx.Module):
 
     dynamics: Callable[[Array, Any], Array]
     output: Callable[[Array, Any], Array]
-    Q: Float[Array, "*T n n"]
+    Q: Float[Array, "*T n n"] | Callable[[Array, Any], Array]
     R: Float[Array, "*T p p"]
     initial_mean: Float[Array, " n"]
     initial_cov: Float[Array, "n n"]
@@ -91,14 +93,15 @@ class NonlinearModel(eqx.Module):
         *,
         dynamics: Callable[[Array, Any], Any],
         output: Callable[[Array, Any], Any],
-        Q: Numbers,
+        Q: Numbers | Callable[[Array, Any], Any],
         R: Numbers,
         initial_mean: Numbers,
         initial_cov: Numbers,
         quantizer: Quantizer | None,
     ) -> None:
         self.dynamics, self.output = _as_pytree("dynamics", dynamics), _as_pytree("output", output)
-        self.Q, self.R = shaped("Q", Q), shaped("R", R)
+        self.Q = _as_pytree("Q", Q) if callable(Q) else shaped("Q", Q)
+        self.R = shaped("R", R)
         self.initial_mean = shaped("initial_mean", initial_mean)
         self.initial_cov = shaped("initial_cov", initial_cov)
         self.quantizer = UniformQuantizer(0.0) if quantizer is None else quantizer
@@ -136,7 +139,10 @@ def count_inputs(u: Any) -> int | None:
 
 
 def for_inputs(model: AnyModel, m: int | None) -> Model:
-    """An affine function becomes matrices. Any other is kept, and its matrices are zero."""
+    """An affine function becomes matrices. Any other is kept, and its matrices are zero.
+
+    If Q is a function, the dynamics are kept too, since the noise is added to their pieces.
+    """
     check_model(model)
     if isinstance(model, Model):
         return model
@@ -144,10 +150,14 @@ def for_inputs(model: AnyModel, m: int | None) -> Model:
         model = NonlinearModel(**vars(model))
     lengths, found = sizes(model), dict.fromkeys(AXES) | arrays(model)
     n, dtype, kept = lengths["n"], jnp.result_type(*arrays(model).values()), {}
-    for (name, matrices), size in zip(FUNCTIONS.items(), (n, lengths["p"]), strict=True):
-        signature = Signature(name, n, m, size, dtype)
+    if callable(model.Q):
+        kept["Q"] = as_function(model.Q, Signature("Q", n, m, (n, n), dtype))
+        found["Q"] = np.zeros((n, n), dtype)
+    for (name, matrices), size in zip(_MATRICES.items(), (n, lengths["p"]), strict=True):
+        signature = Signature(name, n, m, (size,), dtype)
         function = as_function(getattr(model, name), signature)
-        parts = affine_parts(function, signature) if function.is_affine else None
+        linear = function.is_affine and not (name == "dynamics" and "Q" in kept)
+        parts = affine_parts(function, signature) if linear else None
         # A NaN among the matrices would be reported under a name that the user never gave.
         if parts is None or not (is_traced(parts) or _are_finite(parts)):
             inputs = None if m is None else np.zeros((size, m), dtype)
@@ -165,7 +175,7 @@ def _are_finite(tree: Any) -> bool:
 
 def named_arrays(model: AnyModel) -> dict[str, Array]:
     """Its own, and those of its functions under names such as `dynamics.layers.0.weight`."""
-    own = {} if isinstance(model, Model) else {name: getattr(model, name) for name in FUNCTIONS}
+    own = {name: x for name in FUNCTIONS if callable(x := vars(model).get(name))}
     leaves = jax.tree.leaves_with_path(own)
     return {_name(path): jnp.asarray(x) for path, x in leaves if eqx.is_inexact_array(x)} | arrays(
         model

@@ -3,18 +3,24 @@
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import FOR_MODES, Merge, reduce_mixture
-from jaxqgsf._gaussian.regression import Pieces, pieces_of
+from jaxqgsf._gaussian.regression import Pieces, mean_noise, pieces_of
+from jaxqgsf._gaussian.stencil import Curve, both_ways, placed
 from jaxqgsf._model.functions import Driven
-from jaxqgsf._model.model import Model, arrays, is_varying, sizes
+from jaxqgsf._model.model import Curves, Model, arrays, is_covariance, is_varying, sizes
+from jaxqgsf._model.quantizers import for_each
+from jaxqgsf._model.unwrapping import Unwrapped, unwrapped
 from jaxqgsf._xla.kernel import kernel
 
 _Belief = TypeVar("_Belief", Components, Bank, Belief)
+# In deviations: about as far from a component as its pieces ask for Q.
+_REACH = 6.0
 
 
 def as_series(x: Any, name: str, width: int, meaning: str) -> Float[Array, "T width"]:
@@ -67,11 +73,24 @@ def varying_arrays(model: Model) -> dict[str, Array]:
     return {name: x for name, x in arrays(model).items() if is_varying(name, x)}
 
 
+class Noise(NamedTuple):
+    """Q(x, u) at one step's input, flattened. It is NaN wherever it is no covariance."""
+
+    function: Driven
+
+    def __call__(self, x: Float[Array, "n *batch"]) -> Float[Array, "n*n *batch"]:
+        covs = self.function(x).reshape(len(x), *x.shape)
+        covs = kernel(lambda: jnp.where(is_covariance(covs)[None, None], covs, jnp.nan))
+        return linalg.symmetrize(covs).reshape(-1, *x.shape[1:])
+
+
 class System(NamedTuple):
     """The model at one step, with inputs and offsets added up.
 
     The verbs know a model by these methods and the two noises. A nonlinear model has `f` in place
-    of A x, or `h` in place of C x, and that matrix is then zero.
+    of A x, or `h` in place of C x, and that matrix is then zero. So is Q, if `noise` gives it
+    as a function of x, and there is then always an `f`. `period` is the outputs', if `h` may have a
+    cut and is not yet `unwrapped`.
     """
 
     A: Float[Array, "n n"]
@@ -81,7 +100,9 @@ class System(NamedTuple):
     bias: Float[Array, " p"]
     R: Float[Array, "p p"]
     f: Driven | None = None
-    h: Driven | None = None
+    h: Driven | Unwrapped | None = None
+    noise: Noise | None = None
+    period: Float[Array, " p"] | None = None
 
     @property
     def is_curved(self) -> bool:
@@ -91,6 +112,34 @@ class System(NamedTuple):
         """Equation (1) of the paper, without its noise."""
         moved = linalg.apply(self.A, x) if self.f is None else self.f(x)
         return moved + linalg.lift(self.drift, x.ndim)
+
+    def noise_at(self, x: Float[Array, "n *batch"]) -> Float[Array, "n n *#batch"]:
+        """The covariance of the noise that is added on leaving x."""
+        Q = linalg.lift(self.Q, x.ndim + 1)
+        return Q if self.noise is None else Q + self.noise(x).reshape(len(x), *x.shape)
+
+    def with_mean_noise(self, mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "System":
+        """With one Q for all states: its mean under this Gaussian."""
+        if self.noise is None:
+            return self
+        Q, defined = mean_noise(self.noise, mean[:, None], linalg.factor(cov).root[..., None])
+        return self._replace(Q=self.Q + jnp.where(defined[0], Q[..., 0], jnp.nan), noise=None)
+
+    def lacks_noise(self, belief: Belief) -> Bool[Array, ""]:
+        """Whether Q(x, u) is no covariance somewhere within the belief's reach."""
+        if self.noise is None:
+            return ~jnp.isfinite(self.Q).all()
+        (weights, x, covs), n = belief.components(), len(self.A)
+        if covs.shape[-1] < len(weights):
+            return ~jnp.isfinite(self.noise(x)).all()
+        stencil = np.concatenate([np.zeros((1, n)), both_ways(np.eye(n), _REACH)])
+        return ~jnp.isfinite(self.noise(placed(x, linalg.factor(covs).root, stencil))).all()
+
+    def unwrapped(self, belief: Belief) -> "System":
+        """With outputs that have no cut near this belief."""
+        if self.h is None or self.period is None:
+            return self
+        return self._replace(h=unwrapped(self.h, self.period, *belief.moments()), period=None)
 
     def sensed(self, x: Float[Array, "n *batch"]) -> Float[Array, "p *batch"]:
         """The output less its bias, which is what a step's cells bound."""
@@ -121,15 +170,15 @@ class System(NamedTuple):
     def pieces(self, belief: Belief) -> Pieces:
         """Of a belief that is about to go through `f`."""
         assert self.f is not None
-        return pieces_of(belief.components(), self.f, len(self.A), lambda x: x + self.Q[..., None])
+        return pieces_of(
+            belief.components(), self.f, len(self.A), lambda x: x + self.Q[..., None], self.noise
+        )
 
     def observe(self, belief: Belief) -> Belief:
         """The distribution of z."""
-        if self.h is None:
+        if (h := self.unwrapped(belief).h) is None:
             return belief.mapped(self.C, self.bias, self.R)
-        pieces = pieces_of(
-            belief.components(), self.h, len(self.A), lambda x: x + self.R[..., None]
-        )
+        pieces = pieces_of(belief.components(), h, len(self.A), lambda x: x + self.R[..., None])
         return pieces.mapped(self.bias, self.R)
 
     def regressed(self, belief: Belief) -> "System":
@@ -145,7 +194,9 @@ class System(NamedTuple):
         slopes = linalg.apply(cov[n:, :n], whitener.T)
         A, leftover = linalg.apply(slopes, whitener), cov[n:, n:] - linalg.apply(slopes, slopes.T)
         drift = self.drift + mean[n:] - linalg.apply(A, mean[:n])
-        return self._replace(A=A, drift=drift, Q=self.Q + linalg.tidied(leftover), f=None)
+        return self._replace(
+            A=A, drift=drift, Q=self.Q + linalg.tidied(leftover), f=None, noise=None
+        )
 
 
 def system_at(model: Model, varying: dict[str, Array], u: Float[Array, " m"] | None) -> System:
@@ -157,15 +208,38 @@ def system_at(model: Model, varying: dict[str, Array], u: Float[Array, " m"] | N
         total = at.get(offset, jnp.zeros(len(like), like.dtype))
         return total + linalg.apply(at[matrix], u) if matrix in at and u is not None else total
 
-    return System(
+    f, h, noise = (function and Driven(function, u) for function in model._curves or Curves())
+    system = System(
         at["A"],
         shift("B", "state_offset", at["A"]),
         linalg.symmetrize(at["Q"]),
         at["C"],
         shift("D", "output_offset", at["C"]),
         linalg.symmetrize(at["R"]),
-        *(function and Driven(function, u) for function in model._curves or ()),
+        f,
+        h,
+        noise and Noise(noise),
+        periods(model) if h and h.function.may_jump else None,
     )
+    if noise is None or noise.function.reads_state:
+        return system
+    return system._replace(Q=system.noise_at(jnp.zeros_like(system.drift)), noise=None)
+
+
+def first_output(model: Model, prior: Components) -> Curve:
+    """A nonlinear output as the prior meets it, before any input is known."""
+    assert model._curves is not None and model._curves.output is not None
+    m, period = sizes(model).get("m"), periods(model)
+    h = Driven(model._curves.output, None if m is None else jnp.zeros(m, model.R.dtype))
+    return (
+        h if period is None or not h.function.may_jump else unwrapped(h, period, *prior.moments())
+    )
+
+
+def periods(model: Model) -> Float[Array, " p"] | None:
+    """Each output's, or 0; and None if the quantizer has none."""
+    period, like = model.quantizer._period(), jnp.zeros(model.R.shape[-1])
+    return None if period is None else for_each(period, like).astype(model.R.dtype)
 
 
 def lacks_input(

@@ -19,7 +19,7 @@ from jaxqgsf._arrays import (
     is_traced,
 )
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._model.model import Curves, Model, replace, sizes, with_arrays
+from jaxqgsf._model.model import Curves, Model, is_covariance, replace, sizes, with_arrays
 from jaxqgsf._model.nonlinear import AnyModel, as_model
 from jaxqgsf._model.series import as_inputs, system_at, varying_arrays, working_dtype
 from jaxqgsf._xla import loops
@@ -67,7 +67,7 @@ def simulate(
     else:
         states, y = _simulate(key, model, u, steps, None)
     if not is_traced(y) and model._curves is not None:
-        _raise_for_curves(model._curves, np.asarray(states), np.asarray(y))
+        _raise_for_curves(model._curves, np.asarray(states), np.asarray(y), u)
     if not is_traced(y) and not np.isfinite(y).all():
         raise ValueError(
             f"the reading at step {np.argwhere(~np.isfinite(y))[0, 0]} is not finite: the state "
@@ -76,10 +76,17 @@ def simulate(
     return states, y
 
 
-def _raise_for_curves(curves: Curves, states: np.ndarray, y: np.ndarray) -> None:
+def _raise_for_curves(curves: Curves, states: np.ndarray, y: np.ndarray, u: Any) -> None:
     lost, unread = (np.asarray(~np.isfinite(x).all(1)) for x in (states, y))
     for step in np.flatnonzero(lost | unread)[:1]:
         name, step = ("dynamics", step - 1) if lost[step] else ("output", step)
+        if name == "dynamics" and curves.Q and step >= 0:
+            x, given = jnp.asarray(states[step]), None if u is None else jnp.ravel(u[step])
+            if not is_covariance(curves.Q(x, given).reshape(len(x), -1)):
+                raise ValueError(
+                    f"at step {step}: Q(x, u) is not finite, symmetric and positive "
+                    f"semi-definite, for x = {states[step]}"
+                )
         if getattr(curves, name) and step >= 0:
             raise ValueError(
                 f"at step {step}: {name}(x, u) is NaN or infinite, for x = {states[step]}"
@@ -118,7 +125,7 @@ def _simulate(
         system = system_at(model, varying, u)
         x = x if u is None else jnp.where(jnp.isnan(u).any(), jnp.nan, x)
         z = system.output(x) + colour(system.R, white[n:])
-        following = system.next_state(x) + colour(system.Q, white[:n])
+        following = system.next_state(x) + colour(system.noise_at(x), white[:n])
         y = model.quantizer.quantize(z)
         # A quantizer may turn a NaN or an infinity into a reading.
         return following, (x, y if system.h is None else jnp.where(jnp.isfinite(z), y, jnp.nan))

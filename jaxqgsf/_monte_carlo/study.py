@@ -75,6 +75,8 @@ def _named(methods: Any) -> dict[str, Method]:
 class _Scoring(Recorder):
     level: float = eqx.field(static=True)
 
+    compares_states = True
+
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Array) -> Any:
         mean, cov = filtered.moments()
         error, factor = extra - mean, linalg.factor(cov)

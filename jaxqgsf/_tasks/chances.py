@@ -10,7 +10,7 @@ from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._xla.boundary import compiled
 
 # Enough to either side for a deviation of up to a period, beyond which all readings are alike.
-_TURNS = 6
+TURNS = 6
 
 
 @compiled()
@@ -41,7 +41,7 @@ def _of_cells(bounds: Bounds, outputs: Mixture) -> Float[Array, "... T p"]:
         found = _between(outputs, cells.lower + shift, cells.upper + shift)
         return jnp.where((period > 0) | (turn == 0), found, 0)
 
-    summed = jax.lax.map(on, jnp.arange(-_TURNS, _TURNS + 1, dtype=mean.dtype)).sum(0)
+    summed = jax.lax.map(on, jnp.arange(-TURNS, TURNS + 1, dtype=mean.dtype)).sum(0)
     alike = (period > 0) & (variance > period * period)
     return jnp.where(alike, bounds.span / jnp.where(alike, period, 1), summed)
 

@@ -26,9 +26,13 @@ from jaxqgsf._filters.scan import Recorder, run
 from jaxqgsf._filters.status import Status
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.unwrapping import Unwrapped, short_way
 from jaxqgsf._tasks.accuracy import Accuracy, accuracy_of
+from jaxqgsf._tasks.chances import TURNS
 from jaxqgsf._tasks.comparison import better_model
+from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled
 from jaxqgsf._xla.padding import draws_by_position, padded, room_for
 
@@ -182,8 +186,40 @@ class _Tails(Recorder):
         z, bounds = step.system.observe(predicted), step.bounds.shifted(step.system.bias)
         mirrored, edges = z.mirrored(), (bounds.lower, bounds.upper)
         below, above = [z.cdf(x) for x in edges], [mirrored.cdf(-x) for x in edges]
+        if bounds.period is not None:
+            (mean, cov), h = z.moments(), step.system.h
+            # An unwrapped output's mean has followed the reading, and the cut must not.
+            mean = h.value + step.system.bias if isinstance(h, Unwrapped) else mean
+            found = _on_the_circle(z, bounds, mean, linalg.diagonal(cov))
+            choose = functools.partial(jnp.where, bounds.period > 0)
+            below, above = jax.tree.map(choose, found, (below, above))
         junk = step.verdict and (step.verdict.probability, step.verdict.expected)
         return below, above, bounds.seen, junk, filtered.moments()[0]
+
+
+def _on_the_circle(
+    z: Belief, bounds: Bounds, centre: Float[Array, " p"], variance: Float[Array, " p"]
+) -> tuple[list[Array], list[Array]]:
+    """The same over all turns, on a circle that is cut at the cells' edge opposite `centre`."""
+    assert bounds.period is not None
+    period, cut = bounds.period, centre - bounds.period / 2
+    cut += jnp.where(bounds.width > 0, short_way(bounds.lower - cut, bounds.width), 0)
+    bounds = bounds.shifted(bounds.turns_to(cut + period / 2))
+    edges = [jnp.clip(x, cut, cut + period) for x in (bounds.lower, bounds.upper)]
+    mirrored = z.mirrored()
+
+    def on(_: None, turn: Array) -> tuple[None, tuple[list[Array], list[Array]]]:
+        start, *own, end = (x + turn * period for x in (cut, *edges, cut + period))
+        below = [z.cdf(x) - z.cdf(start) for x in own]
+        return None, (below, [mirrored.cdf(-x) - mirrored.cdf(-end) for x in own])
+
+    each = loops.scan(on, None, jnp.arange(-TURNS, TURNS + 1, dtype=cut.dtype))[1]
+    shares = [(x - cut) / jnp.where(period > 0, period, 1) for x in edges]
+    return jax.tree.map(
+        lambda x, even: jnp.where(variance > period * period, even, x.sum(0)),
+        each,
+        (shares, [1 - x for x in shares]),
+    )
 
 
 def compiled_diagnosis(

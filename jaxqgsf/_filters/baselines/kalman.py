@@ -117,7 +117,7 @@ class UKF(Method):
         value, dy = _unscented(system.f(mean[:, None] + dx), spread)
         both = jnp.concatenate([dx, dy])
         moments = jnp.concatenate([mean, value]), linalg.apply(both, (both * weights[None]).T)
-        return step._replace(system=system.with_moments(*moments))
+        return step._replace(system=system.with_mean_noise(mean, cov).with_moments(*moments))
 
     def _correct(self, belief: Components, step: Step) -> Corrected:
         y, quantizer = _readings(step, "UKF")
@@ -126,7 +126,8 @@ class UKF(Method):
         p, n = system.C.shape
         dx, spread, weights = self._sigma_points(_with_noises(cov, p))
         dv = self._sigma_points(jnp.pad(linalg.factor(system.R).root, ((0, 0), (n, 0))))[0]
-        z = system.output(mean[:, None] + dx) + dv
+        # As one stencil, so that the points of an angle keep to one turn.
+        z = system.output((mean[:, None] + dx)[..., None])[..., 0] + dv
         readings = quantizer.quantize(z.T).T
         if system.h is not None:
             readings = jnp.where(seen[:, None], readings + 0 * z, 0)

@@ -142,9 +142,12 @@ class ParticleFilter(Method):
         parents = belief.means.ravel().at[chosen].get(mode="promise_in_bounds")
 
         moved = system.f and system.next_state(parents)
+        covs = system.noise and system.noise_at(parents)
 
         def move() -> Array:
             points = system.next_state(parents) if moved is None else moved
+            if covs is not None:
+                return points + linalg.apply_each(linalg.factor(covs).root, noise)
             return points + linalg.apply(linalg.factor(system.Q).root, noise)
 
         return Components.points(jnp.full(count, 1 / count, dtype), kernel(move))

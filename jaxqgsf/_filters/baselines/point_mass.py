@@ -29,6 +29,7 @@ from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.stencil import Curve, evaluated, where_defined
 from jaxqgsf._model.model import Model
+from jaxqgsf._model.unwrapping import short_way
 
 _MOST_SIDE = 384
 # A grid integrates a cell's edge well if the noise blurs it by this many spacings.
@@ -50,7 +51,8 @@ class GridFilter(Method):
     $$
 
     The model may be nonlinear. Where the grid is too coarse or too short for a reading, `ok` is
-    False. Its mixtures are the weighted points. A dense R may have up to three outputs.
+    False. Its mixtures are the weighted points. A dense R may have up to three outputs, and Q may
+    not depend on the state.
 
     Args:
         points: The number along each state: by default 4,096 for one state and 128 for two. It
@@ -93,6 +95,11 @@ class GridFilter(Method):
         return check_count(self.points or 128, "points, for two states,", most=_MOST_SIDE)
 
     def _start(self, prior: Components, model: Model) -> Components:
+        if model._curves and model._curves.Q and model._curves.Q.reads_state:
+            raise ValueError(
+                "GridFilter convolves with one Q for all its points, so Q(x, u) may depend on u "
+                "alone; use GSF() or ParticleFilter"
+            )
         n = len(prior.means)
         side = self._side(n)
         if len(prior.weights) == side**2:
@@ -125,7 +132,7 @@ class GridFilter(Method):
             spacing = jnp.abs(linalg.apply(step.system.C, self._axes(belief)[:, -n:])).max(1)
         else:
             belief, z = _through(Partial(_read, step.system.h, bounds.seen), belief)
-            spacing = self._spacing(belief.weights, z, n)
+            spacing = self._spacing(belief.weights, z, n, bounds.period)
         added = jnp.maximum((_BLUR * spacing) ** 2 - linalg.diagonal(step.system.R), 0)
         R = step.system.R + jnp.diag(lax.stop_gradient(added))
         if step.independent:
@@ -151,14 +158,18 @@ class GridFilter(Method):
         log_likelihood = jnp.where(bounds.seen.any(), log_likelihood, 0)
         return Corrected(belief._replace(weights=weights), log_likelihood, faults)
 
-    def _spacing(self, weights: Array, z: Float[Array, "p N"], n: int) -> Float[Array, " p"]:
+    def _spacing(
+        self, weights: Array, z: Float[Array, "p N"], n: int, period: Float[Array, " p"] | None
+    ) -> Float[Array, " p"]:
         """By how much the outputs differ between neighbours, where the belief has its weight."""
         weights, z = lax.stop_gradient((weights.reshape(self._shape(n)), z.T))
         z, found = z.reshape(*weights.shape, -1), []
         for axis in range(n):
             own, along = (jnp.moveaxis(x, axis, 0) for x in (weights, z))
             shares = jnp.minimum(own[1:], own[:-1])[..., None]
-            found.append((shares * (along[1:] - along[:-1]) ** 2).sum(range(n)))
+            moves = along[1:] - along[:-1]
+            moves = moves if period is None else short_way(moves, period[(None,) * n])
+            found.append((shares * moves**2).sum(range(n)))
         return jnp.sqrt(jnp.stack(found).max(0))
 
     def _predict(self, belief: Components, step: Step) -> Components:
