@@ -226,7 +226,8 @@ class GSF(Method):
         each = (d + 1) ** 2
         if self.reduction == "greedy":
             return count * slices**p * each
-        dynamics, output = (count_pieces(n, count) if x else 1 for x in model._curves or (0, 0))
+        curves = (model._curves or (None, None))[:2]
+        dynamics, output = (count_pieces(n, count) if x else 1 for x in curves)
         return count * (p * (output * (each + 3 * slices) + each) + 3 * dynamics * each)
 
     def _stores_little(self) -> bool:

@@ -28,8 +28,8 @@ from jaxqgsf._gaussian.merge import merge_greedily
 from jaxqgsf._gaussian.mixture import returned, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces, pieces_of, split
 from jaxqgsf._gaussian.stencil import Curve
-from jaxqgsf._model.functions import Driven
-from jaxqgsf._model.model import Model, sizes
+from jaxqgsf._model.model import Model
+from jaxqgsf._model.series import first_output
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
@@ -40,10 +40,8 @@ def first_mixture(prior: Components, model: Model, count: int) -> Components:
     """A prior is often far wider than any later belief, so the spare slots go to splitting it."""
     output = model._curves and model._curves.output
     if output and len(prior.weights) == 1 < count:
-        lengths, R = sizes(model), model.R if model.R.ndim == 2 else model.R[:1].sum(0)
-        u = jnp.zeros(lengths["m"], R.dtype) if "m" in lengths else None
-        curve = Driven(output, u)
-        n, pieces = lengths["n"], count_pieces(lengths["n"], count)
+        n, R = len(prior.means), model.R if model.R.ndim == 2 else model.R[:1].sum(0)
+        curve, pieces = first_output(model, prior), count_pieces(n, count)
         prior = split(prior, curve, n, lambda own: R[..., None] + 1e-3 * own, pieces)[0]
     if len(prior.weights) > count:
         return reduce_mixture(prior, count).merged

@@ -38,12 +38,13 @@ class Location(NamedTuple):
     """Each noise's posterior mean is its covariance times a multiplier.
 
     `initial` goes with initial_cov, `state[t]` with Q[t] and `output[t]` with R[t]. They satisfy
-    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1]. `bend` is
-    the most by which the functions, times their multipliers, leave their tangents.
+    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1]. `drift` is
+    Q times `state`. `bend` is the most by which the functions, times their multipliers, leave their
+    tangents.
     """
 
     initial: Float[Any, " n"]
-    state: Float[Any, "T n"]
+    drift: Float[Any, "T n"]
     output: Float[Any, "T p"]
     converged: Bool[Any, ""]
     bend: Float[Any, ""]
@@ -83,7 +84,7 @@ class _Guess(NamedTuple):
 class _Row(NamedTuple):
     """`move` is how far the guess has moved at most, in deviations."""
 
-    state: Array
+    drift: Array
     output: Array
     guess: _Guess
     move: Array
@@ -117,7 +118,7 @@ def locate(
     guess, move, _ = log.repeat(unsettled, improve, start)
     # Any sites give multipliers that fit the model, so only this last sweep needs derivatives.
     *_, (initial, _), rows = sweep(log, prior, guess, False, False)
-    return Location(initial, rows.state, rows.output, move < _UNSETTLED, rows.bend.max())
+    return Location(initial, rows.drift, rows.output, move < _UNSETTLED, rows.bend.max())
 
 
 class _Propagation(Sweep):
@@ -163,7 +164,8 @@ class _Propagation(Sweep):
             away = jnp.abs(point - guess.point) - 8 * epsilon(r) * jnp.abs(point)
             move = jnp.maximum(move, (away * rsqrt(linalg.diagonal(cov) + tiny(cov))).max())
             bend = _bend(*lax.stop_gradient((curved, cells, later[0], r[n:], guess.point, spread)))
-        return (r[:n], N[:n, :n]), _Row(later[0], r[n:], _Guess(sites, point), move, bend)
+        row = _Row(linalg.apply(system.Q, later[0]), r[n:], _Guess(sites, point), move, bend)
+        return (r[:n], N[:n, :n]), row
 
 
 def _bend(
@@ -175,7 +177,9 @@ def _bend(
     z = jnp.where(cells.seen[None], z - jax.vmap(cells.turns_to)(z), 0)
     values = linalg.apply(system.next_state(points).T, state) + linalg.apply(z, output)
     ahead, behind = values[:-1].reshape(2, -1) - values[-1]
-    return 0.5 * jnp.abs(ahead + behind).sum()
+    # A noise that depends on the state has a factor of its own, whose slope is left out too.
+    spread = linalg.congruence(state[None], system.noise_at(points))[0, 0]
+    return 0.5 * (jnp.abs(ahead + behind).sum() + spread.max() - spread.min())
 
 
 def _rows(system: System) -> Float[Array, "p d"]:

@@ -31,16 +31,17 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._tasks.smoothing.expectation_propagation import locate
 from jaxqgsf._tasks.smoothing.glitches import without_jumps
 
-# In nats: how far in the filter's tails a smoothed state may lie, and that much more for each state.
-_DEEP, _DEEPER = 9.0, 1.0
+# In nats: how far in the filter's tails a smoothed state may lie, and one more for each state. At
+# these depths the error is about 0.05 deviations. A nonlinear model's mixture has rougher tails.
+_DEEP, _DEEP_IF_NONLINEAR = 9.0, 5.5
 # In nats: how much the factor that a nonlinear model leaves out may change over one deviation.
 _MOST_BEND = 1.0
 
 
 class Changes(NamedTuple):
-    """To a step: the multipliers of `locate`, and, if `trusting`, the outliers to leave out."""
+    """To a step: the drift and multipliers of `locate`, and, if `trusting`, the outliers to leave out."""
 
-    state: Float[Any, "*T n"] | None
+    drift: Float[Any, "*T n"] | None
     output: Float[Any, "*T p"] | None
     outliers: Bool[Any, "*T p"] | None
     trusting: Bool[Any, " *T"]
@@ -98,10 +99,9 @@ class Changing(Recorder):
         if bounds.junk is not None and extra.outliers is not None:
             junk = bounds.junk._replace(probability=jnp.where(extra.trusting, 0, bounds.junk[0]))
             bounds = bounds.without(extra.outliers)._replace(junk=junk)
-        if extra.state is not None and extra.output is not None:
+        if extra.drift is not None and extra.output is not None:
             noise = linalg.apply(system.R, extra.output)
-            drift = system.drift + linalg.apply(system.Q, extra.state)
-            system = system._replace(drift=drift, bias=system.bias + noise)
+            system = system._replace(drift=system.drift + extra.drift, bias=system.bias + noise)
             decay = jnp.where(bounds.width > 0, extra.output, 0)
             bounds = bounds.shifted(-noise)._replace(decay=decay)
         return step._replace(system=system, bounds=bounds)
@@ -129,9 +129,13 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
         start = first if plan is plain else log.begin(initial_mean=plan.initial_mean)
         return attempt(start, plan.changes)
 
+    def in_the_tails(one: Pass) -> Bool[Any, " T"]:
+        deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
+        return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
+
     def failed(one: Pass) -> Any:
         if one.filtered.verdict is None:
-            lost = _in_the_tails(one).any() | (one.check.code != 0)
+            lost = in_the_tails(one).any() | (one.check.code != 0)
         else:
             # Without its doubtful readings a log would lose a little, so it takes more.
             lost = one.filtered.verdict.believed.any() | (one.check.code != 0)
@@ -145,7 +149,7 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
             return plain._replace(changes=changes, sound=np.True_)
         at = locate(log, Changing(), changes, one.estimates.mean, one.estimates.cov)
         mean = plain.initial_mean + (xp.asarray(model.initial_cov, dtype) * at.initial[None]).sum(1)
-        changes = changes._replace(state=at.state, output=at.output)
+        changes = changes._replace(drift=at.drift, output=at.output)
         return _Plan(mean, changes, at.converged & (at.bend < _MOST_BEND))
 
     if not steps or (not recentres and outliers is None):
@@ -161,13 +165,8 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
     status = log.where(better | (one.status.code != 0), one.status, status)
     estimates = log.where(better, other.estimates, one.estimates)
     estimates = estimates._replace(outliers=_outliers(one, xp))
-    reliable = better | ~_in_the_tails(one) | (log.method._at_a_surprise() is None)
+    reliable = better | ~in_the_tails(one) | (log.method._at_a_surprise() is None)
     return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
-
-
-def _in_the_tails(one: Pass) -> Bool[Any, " T"]:
-    deep = _DEEP + _DEEPER * one.estimates.mean.shape[1]
-    return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
 
 def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:

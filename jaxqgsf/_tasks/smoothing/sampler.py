@@ -112,7 +112,10 @@ class _Beliefs(Changing):
 
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
         # A function's arrays are the same at every step, and may be a whole network's.
-        system, curved = step.system._replace(f=None, h=None), () if step.system.f else None
+        system, curved = (
+            step.system._replace(f=None, h=None, noise=None),
+            () if step.system.f else None,
+        )
         return (step.number, filtered.components(), system, curved), step.surprise, step.verdict
 
 
@@ -140,7 +143,8 @@ class _Sampling(Sweep):
         if curved is None:
             drawn = _draw_earlier(key, belief, system, *drawn, known)
         else:
-            system = system._replace(f=system_at(problem.model, item.varying, item.u).f)
+            own = system_at(problem.model, item.varying, item.u)
+            system = system._replace(f=own.f, noise=own.noise)
             drawn = _draw_from_pieces(key, belief, system, drawn[0]), drawn[1]
         (mean, cov), own = belief.moments(), drawn[0].mean(1)
         # The mean of few samples is itself some way off.

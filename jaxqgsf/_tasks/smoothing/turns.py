@@ -13,6 +13,7 @@ from jaxqgsf._filters.method import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, fast_exp, tiny
 from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._model.unwrapping import Unwrapped
 from jaxqgsf._tasks.smoothing.backward import WayBack
 
 # To either side. With a deviation of over two periods, every angle is covered anyway.
@@ -25,6 +26,9 @@ def other_turns(
     """The mean and the covariance that they add to the state, as the earlier steps see it."""
     if (period := step.bounds.period) is None:
         return None
+    if isinstance(h := step.system.h, Unwrapped):
+        # The bearing of a position has no turns to count.
+        period = jnp.where(h.line_variance > 0, period, 0)
     mean, cov = predicted.moments()
     step = step._with_tangent_output(mean)
     C, cells = jnp.where(step.seen[:, None], step.C, 0), step.bounds
