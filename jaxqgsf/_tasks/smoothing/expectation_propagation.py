@@ -38,9 +38,9 @@ class Location(NamedTuple):
     """Each noise's posterior mean is its covariance times a multiplier.
 
     `initial` goes with initial_cov, `state[t]` with Q[t] and `output[t]` with R[t]. They satisfy
-    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1]. `drift` is
-    Q times `state`. `bend` is the most by which the functions, times their multipliers, leave their
-    tangents.
+    state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1].
+    `drift` is Q times `state`. `bend` is the most by which the functions, times their multipliers,
+    leave their tangents.
     """
 
     initial: Float[Any, " n"]

@@ -39,7 +39,7 @@ _MOST_BEND = 1.0
 
 
 class Changes(NamedTuple):
-    """To a step: the drift and multipliers of `locate`, and, if `trusting`, the outliers to leave out."""
+    """To a step: what `locate` found, the outliers to leave out, and whether to trust the rest."""
 
     drift: Float[Any, "*T n"] | None
     output: Float[Any, "*T p"] | None
