@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 _LOG_2 = 0.693145751953125, 1.4286068203094173e-06
 
@@ -35,6 +35,15 @@ def at_most(x: Array, ceiling: ArrayLike) -> Array:
 
 def clip(x: Array, floor: ArrayLike, ceiling: ArrayLike) -> Array:
     return at_most(at_least(x, floor), ceiling)
+
+
+@jax.custom_jvp
+def held_fixed(x: Float[Array, "*rest M"], where: Bool[Array, " M"]) -> Float[Array, "*rest M"]:
+    """`stop_gradient` for some places on the last axis. It costs nothing until differentiated."""
+    return x
+
+
+held_fixed.defjvps(lambda dx, _, x, where: jnp.where(jnp.broadcast_to(where, x.shape), 0, dx), None)
 
 
 @jax.custom_jvp

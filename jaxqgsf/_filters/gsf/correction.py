@@ -36,6 +36,7 @@ from jaxqgsf._gaussian.arithmetic import (
     clip,
     divide,
     epsilon,
+    held_fixed,
     polynomial,
     rsqrt,
     tiny,
@@ -168,6 +169,16 @@ def split_exactly(
     exact = cell.truncate(z.mean, z.inverse_sd)
     mass = exact.mass * jnp.where(cell.width > 0, 1, z.inverse_sd)
     weights, log_likelihood, impossible = reweigh(parents.weights * mass, exact.exponent)
+    junk, true, kept = None, 1, weights
+    if cell.junk is not None:
+        log_likelihood, junk, true = cell.junk.mixed(log_likelihood)
+        kept = true * weights + junk * parents.weights
+
+    # No weight is left quite zero, so that every group of children has a mean. Parents that rest on
+    # this floor survive readings that rule them out, and never forget: their derivatives can grow
+    # tenfold a step, until they outweigh the floor's smallness. So they are given none.
+    floor = tiny(weights)
+    z, exact, means = jax.tree.map(lambda x: held_fixed(x, kept < floor), (z, exact, parents.means))
 
     mean, variance = z.mean, z.sd**2
     if pooled:
@@ -196,19 +207,17 @@ def split_exactly(
     total, offset, spread = along_the_line(shares, offsets, variances)
     stretch = jnp.sqrt(at_least(exact.variance, tiny(mass))) * rsqrt(at_least(spread, 1e-12))
     children = Children(
-        # No weight is quite zero, so that every group of children has a mean.
-        divide(weights + tiny(weights), total),
-        parents.means + z.directions * (exact.mean - stretch * offset)[None],
+        divide(weights + floor, total),
+        means + z.directions * (exact.mean - stretch * offset)[None],
         z.directions * stretch[None],
         z.residuals,
         shares,
         offsets,
         variances,
     )
-    if cell.junk is None:
+    if junk is None:
         return Split(children, log_likelihood, impossible)
 
-    log_likelihood, junk, true = cell.junk.mixed(log_likelihood)
     # Further out a child has no weight beside junk, and the bound keeps its moments in scale.
     centre = jnp.where(junk > 0, clip(exact.mean, -_FARTHEST, _FARTHEST), exact.mean)
     inside = (
@@ -219,7 +228,7 @@ def split_exactly(
     ones = jnp.ones_like(centre)
     moments = (jnp.where(junk > 0, x, 0) for x in (-centre, ones))
     parent = junk * parents.weights, *moments
-    centres = parents.means + z.directions * centre[None]
+    centres = means + z.directions * centre[None]
     lines = _with_junk(inside, parent, pooled)
     children = Children(ones, centres, z.directions, z.residuals, *lines)
     return Split(children, log_likelihood, impossible & (junk == 0))
