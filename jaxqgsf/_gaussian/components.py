@@ -1,14 +1,15 @@
 """A mixture as the filters carry it: components on the last axis, and padding as zero weight."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import at_most, divide, fast_exp, fast_log, rsqrt
+from jaxqgsf._gaussian.arithmetic import at_most, divide, epsilon, fast_exp, fast_log, rsqrt
 from jaxqgsf._gaussian.truncated import normal_cdf
 from jaxqgsf._xla.kernel import kernel
 
@@ -123,6 +124,29 @@ def marginal_cdf(
 def reweigh(weights: Array, exponents: Array) -> tuple[Array, Array, Array]:
     """`weights * exp(-exponents)` normalised, the log of their sum, and whether that is nothing."""
     least = lax.stop_gradient(jnp.where(weights > 0, exponents, jnp.inf)).min()
-    weights = weights * fast_exp(at_most(least - exponents, 0))
+    weights, log_total = _normalised(weights, at_most(least - exponents, 0))
+    return weights, log_total - least, least > IMPOSSIBLE
+
+
+@jax.custom_jvp
+def _normalised(
+    weights: Float[Array, "*M"], logs: Float[Array, "*M"]
+) -> tuple[Float[Array, "*M"], Float[Array, ""]]:
+    weights = weights * fast_exp(logs)
     total = weights.sum()
-    return divide(weights, total), fast_log(total) - least, least > IMPOSSIBLE
+    return divide(weights, total), fast_log(total)
+
+
+@_normalised.defjvp
+def _normalised_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # After a surprising reading the sum is minute, and the derivative by a weight that it left next
+    # to nothing is huge. Their ratio overflows in float32, unless that weight's factor comes first.
+    (weights, logs), (d_weights, d_logs) = primals, tangents
+    factors = fast_exp(logs)
+    total = (weights * factors).sum()
+    found, factors = divide(weights * factors, total), divide(factors, total)
+    # Only its weight bounds a factor, and padding has none.
+    factors = jnp.where(weights > 0, factors, at_most(factors, 1 / epsilon(total)))
+    moved = factors * d_weights + found * d_logs
+    growth = moved.sum()
+    return (found, fast_log(total)), (moved - found * growth, growth)
