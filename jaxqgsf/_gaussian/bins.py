@@ -44,7 +44,7 @@ def sum_by_bin(
         (weights[:, None] * power).T[..., None] * row[None]
         for power, row in zip(powers, _coefficients(centres, directions, residuals), strict=True)
     )
-    return _sums(functools.reduce(jnp.add, terms), bins, count).T
+    return sum_rows(functools.reduce(jnp.add, terms), bins, count).T
 
 
 def matched(sums: Float[Array, "row count"], d: int) -> Components:
@@ -94,7 +94,7 @@ def _coefficients(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _sums(
+def sum_rows(
     rows: Float[Array, "K M row"], bins: Int[Array, "K M"], count: int
 ) -> Float[Array, "count row"]:
     """A GPU scatters in no fixed order, so there the same sums are a matrix product."""
@@ -104,10 +104,10 @@ def _sums(
     )
 
 
-@_sums.defjvp
-def _sums_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@sum_rows.defjvp
+def _sum_rows_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # In a gradient this scatter becomes a gather, which has no order to fix.
-    return _sums(*primals, count), _scattered(tangents[0], primals[1], count)
+    return sum_rows(*primals, count), _scattered(tangents[0], primals[1], count)
 
 
 def _scattered(rows: Array, bins: Array, count: int) -> Array:

@@ -27,8 +27,7 @@ from jaxqgsf._gaussian.arithmetic import (
     rsqrt,
     tiny,
 )
-from jaxqgsf._gaussian.bins import WITHIN
-from jaxqgsf._gaussian.bins import _sums as sum_rows
+from jaxqgsf._gaussian.bins import WITHIN, sum_rows
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
 
