@@ -1,7 +1,7 @@
 """This checkout beside an earlier commit, whose package is unpacked under results/: `make bench`.
 
 A process for each takes turns at the same calls, so that a busy spell hits both alike. Arguments
-choose tables and cases by name, as in `python -m experiments.release hard servo`.
+choose tables, cases and ways by name, as in `python -m experiments.release hard servo jit`.
 """
 
 import functools
@@ -41,6 +41,11 @@ TABLES = {
     ),
     "paper": (EXAMPLES, METHODS, ["plain", "jit", "vmap"]),
     "nonlinear": (nonlinear_models.CASES, ["GSF()"], ["plain", "jit"]),
+    "smoothing": (
+        [*EXAMPLES, "slow encoder", "servo", "rod", "square law", "pendulum"],
+        ["GSF()"],
+        ["plain", "smooth"],
+    ),
     "large": (["32 states", "64 states"], ["GSF()"], ["plain", "jit"]),
 }
 FIRST_CALLS = "example 2", "slow encoder", "servo", "one-bit array", "mixed sensors", "four rooms"
@@ -70,6 +75,8 @@ def prepared(name: str, method: str, way: str) -> tuple[Callable[[], Any], int]:
         moved = eqx.tree_at(lambda m: (m.A, m.C, m.Q, m.R), model, arrays)
         return qg.log_likelihood(moved, y, u, **settings)
 
+    if way == "smooth":
+        return lambda: qg.smooth(model, y, u, **settings).mean, len(y)
     if way == "gradient":
         arrays = model.A, model.C, model.Q, model.R
         return functools.partial(jax.jit(jax.value_and_grad(log_likelihood)), arrays), len(y)
@@ -120,9 +127,8 @@ def in_turn(processes: Sequence[Any], *call: str) -> list[list[float]]:
     return [[ask([x], *call)[0][1] for x in processes] for _ in range(ROUNDS)]
 
 
-def compare(table: str, cases: Iterable[str], earlier: Any, ours: Any) -> None:
-    _, methods, ways = TABLES[table]
-    rows, ratios = [], []
+def compare(table: str, cases: Iterable[str], ways: Sequence[str], earlier: Any, ours: Any) -> None:
+    methods, rows, ratios = TABLES[table][1], [], []
     for name in cases:
         for method in methods:
             times = np.array([in_turn((earlier, ours), name, method, way) for way in ways])
@@ -155,7 +161,7 @@ def main(chosen: list[str]) -> None:
     tables = among([*TABLES, "first"])
     with worker(unpacked()) as earlier, worker(common.ROOT) as ours:
         for table in (x for x in tables if x in TABLES):
-            compare(table, among(TABLES[table][0]), earlier, ours)
+            compare(table, among(TABLES[table][0]), among(TABLES[table][2]), earlier, ours)
     if "first" in tables:
         first_calls(among(FIRST_CALLS))
 

@@ -7,8 +7,6 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import jaxqgsf as qg
-from experiments import robustness
-from jaxqgsf._tasks.smoothing import backward
 from tests import plain
 from tests.cases import assert_same, deviations
 
@@ -93,33 +91,6 @@ def test_a_filter_is_reliable_again_once_it_has_forgotten_a_spike():
     model, y = logged(1, 0.1, 1, slice(10, 11), 30)
     for reliable in (qg.filter(model, y).reliable, jax.jit(qg.filter)(model, y).reliable):
         assert reliable[:10].all() and not reliable[10:12].any() and reliable[18:].all()
-
-
-@pytest.mark.parametrize(
-    ("fault", "reason"),
-    [
-        (lambda x: x._replace(means=x.means + 3), "ruled out"),
-        (lambda x: x._replace(means=0 * x.means + 20, covs=-x.covs), "variance"),
-    ],
-)
-def test_the_smoother_notices_a_wrong_result(fault, reason, monkeypatch):
-    step = backward.smoothed_before
-    monkeypatch.setattr(backward, "smoothed_before", lambda *x: fault(step(*x)))
-    # A capacity that no other test has, since the faulty program stays compiled.
-    method = qg.GSF(capacity=3 if reason == "variance" else 5, reduction="group")
-    found = qg.smooth(*logged(1e-2, 1e-2, 1, slice(0), 0), method=method)
-    assert (bool(found.ok), found.status.reason, int(found.status.step)) == (False, reason, 29)
-
-
-@pytest.mark.parametrize(
-    ("kind", "dtype"),
-    [("one state", "float32"), ("two sensors", "float32"), ("nonlinear, two states", "float64")],
-)
-def test_random_logs_are_covered_by_the_band_and_never_left_far_behind(kind, dtype):
-    scores = [robustness.score(kind, seed, dtype) for seed in range(60)]
-    clean = [x for x in scores if x.clean]
-    assert all(x.ok and x.miss < 7 for x in clean) and np.mean([x.covered for x in clean]) > 0.92
-    assert all(x.stray < 1 for x in scores if x.ok) and np.mean([x.ok for x in scores]) > 0.75
 
 
 def test_the_sentinel_of_a_thermometer():

@@ -120,6 +120,7 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
     xp, model, steps = log.xp, log.problem.model, log.problem.steps
     (p, n), dtype = model.C.shape[-2:], first.surprise.dtype
     recentres = log.method._at_a_surprise() == "recentre"
+    deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
     multipliers = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
     outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
     none = Changes(*multipliers, outliers, xp.zeros(steps, bool))
@@ -130,16 +131,17 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
         return attempt(start, plan.changes)
 
     def in_the_tails(one: Pass) -> Bool[Any, " T"]:
-        deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
         return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
     def failed(one: Pass) -> Any:
-        if one.filtered.verdict is None:
-            lost = in_the_tails(one).any() | (one.check.code != 0)
-        else:
-            # Without its doubtful readings a log would lose a little, so it takes more.
-            lost = one.filtered.verdict.believed.any() | (one.check.code != 0)
-        return lost & (one.status.code == 0)
+        _, surprise, verdict = one.filtered
+        # Without its doubtful readings a log would lose a little, so with outliers it takes more.
+        lost = (
+            in_the_tails(one)
+            if verdict is None
+            else verdict.believed.any(1) | (surprise > HOPELESS)
+        )
+        return (lost.any() | (one.check.code != 0)) & (one.status.code == 0)
 
     def revise(one: Pass) -> _Plan:
         changes = none
@@ -165,7 +167,8 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
     status = log.where(better | (one.status.code != 0), one.status, status)
     estimates = log.where(better, other.estimates, one.estimates)
     estimates = estimates._replace(outliers=_outliers(one, xp))
-    reliable = better | ~in_the_tails(one) | (log.method._at_a_surprise() is None)
+    doubted = log.where(better, other.estimates.depth > deep, in_the_tails(one))
+    reliable = ~doubted | (log.method._at_a_surprise() is None)
     return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
 
 
