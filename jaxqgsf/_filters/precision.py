@@ -12,7 +12,6 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, epsilon, tiny
 from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.reversal import least_pivot
-from jaxqgsf._model.model import Model
 
 # Noise is followed through this many states, as from jerk to position.
 _LONGEST_CHAIN = 4
@@ -42,12 +41,13 @@ def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Fault
     }
 
 
-def unresolved_variances(model: Model, mean: Float[Array, " n"]) -> Float[Array, " n"]:
+def unresolved_variances(
+    mean: Float[Array, " n"], prior: Float[Array, "n n"], R: Float[Array, "p p"]
+) -> Float[Array, " n"]:
     """What rounding may leave, from a step with this mean, of a variance that should be zero."""
     # A sensor with no noise takes away all of the prior's variance.
-    exact = (jnp.diagonal(model.R, axis1=-2, axis2=-1) == 0).any()
-    squares = mean * mean + jnp.where(exact, jnp.diagonal(model.initial_cov), 0)
-    return lax.stop_gradient((4 * epsilon(mean)) ** 2 * squares)
+    taken = jnp.where((linalg.diagonal(R) == 0).any(), linalg.diagonal(prior), 0)
+    return lax.stop_gradient((4 * epsilon(mean)) ** 2 * (mean * mean + taken))
 
 
 def renewed(

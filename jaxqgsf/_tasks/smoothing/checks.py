@@ -9,7 +9,6 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._model.cells import Bounds
-from jaxqgsf._model.model import Model
 from jaxqgsf._model.series import System
 from jaxqgsf._tasks.smoothing.backward import Retraced
 
@@ -20,11 +19,10 @@ _DOUBTED = 0.1
 
 
 def has_collapsed(
-    smoothed: Retraced, filtered: Float[Array, "n n"], known: Float[Array, " n"], model: Model
+    smoothed: Retraced, filtered: Float[Array, "n n"], known: Float[Array, " n"], exact: Array
 ) -> Bool[Array, ""]:
-    """Whether a moment is not finite, or a variance has gone that no exact reading could take."""
+    """Whether a moment is not finite, or a variance has gone though no reading was `exact`."""
     finite = jnp.isfinite(smoothed.mean).all() & jnp.isfinite(smoothed.cov).all()
-    exact = (jnp.diagonal(model.R, axis1=-2, axis2=-1) == 0).any()
     gone = (linalg.diagonal(smoothed.cov) <= 0) & (linalg.diagonal(filtered) > 1e4 * known)
     return ~finite | (gone.any() & ~exact)
 
@@ -45,11 +43,11 @@ def is_ruled_out(smoothed: Retraced, system: System, cells: Bounds) -> Bool[Arra
         variances, size = 0.5 * (moves * moves).sum(1), jnp.abs(z)
     z = z.T - jax.vmap(cells.turns_to)(z.T)
     beyond = jnp.maximum(cells.lower[None] - z, z - cells.upper[None]).T
-    # An exact reading leaves nothing but rounding to compare with.
     beyond -= 100 * epsilon(z) * size + 0.1 * cells.span[:, None]
     noise = linalg.diagonal(system.R)[:, None]
     far = beyond > _FARTHEST * jnp.sqrt(at_least(variances, 0) + noise)
-    judged = cells.seen & (cells.span + noise[:, 0] > 0)
+    # An exact reading leaves nothing but rounding to compare with.
+    judged = cells.seen & (cells.width + noise[:, 0] > 0)
     if smoothed.outliers is not None:
         judged &= smoothed.outliers < _DOUBTED
     return judged & (jnp.where(far, weights[None], 0).sum(1) > 0.5)

@@ -127,7 +127,8 @@ class _Sampling(Sweep):
     def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, Any]:
         following, rows = advance(problem, self.method, _Beliefs(), carry[0], item)
         tape, *rest = rows.reports
-        known = jnp.maximum(carry[1], unresolved_variances(problem.model, tape[1].moments()[0]))
+        known = unresolved_variances(tape[1].moments()[0], problem.model.initial_cov, tape[2].R)
+        known = jnp.maximum(carry[1], known)
         return (following, known), Filtered(rows.log_likelihood, *rest), tape
 
     def turn(self, carry: Any) -> tuple[_Drawn, Float[Array, " n"], Status]:

@@ -123,12 +123,8 @@ def compiled_smooth(problem: Problem, method: Method, keep_mixtures: bool) -> Sm
 def _smooth(log: Log, _: None, keep_mixtures: bool) -> SmoothResult:
     first, method, xp = log.begin(), log.method, log.xp
     n, kept = log.problem.model.A.shape[-1], keep_mixtures * mixture_size(first.belief)
-    check_size(
-        4 * kept * log.problem.steps,
-        MOST_RESULT_NUMBERS,
-        "the mixtures",
-        "do without keep_mixtures",
-    )
+    size = 4 * kept * log.problem.steps
+    check_size(size, MOST_RESULT_NUMBERS, "the mixtures", "do without keep_mixtures")
     numbers = 8 * n * n + kept
     if isinstance(method, GSF):
         way = (ThroughTheBank if isinstance(first.belief, Bank) else ThroughMerges)(keep_mixtures)
@@ -162,10 +158,14 @@ class _Tape(NamedTuple):
 
 
 class _Later(NamedTuple):
-    """`known` is from `unresolved_variances`, over the whole log."""
+    """`known` is from `unresolved_variances`, over the whole log.
+
+    `exact` says whether a later reading had no step, and so could leave a state no variance.
+    """
 
     way: Any
     known: Float[Array, " n"]
+    exact: Bool[Array, ""]
     check: Status
 
 
@@ -182,10 +182,8 @@ class _Taping(Changing):
         return super().step(step, extra)._replace(trail=Trail())
 
     def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        turns, way = (
-            other_turns(step, predicted, self.way),
-            self.way.tape(step, predicted, filtered),
-        )
+        turns = other_turns(step, predicted, self.way)
+        way = self.way.tape(step, predicted, filtered)
         tape = _Tape(step.number, step.bounds, *filtered.moments(), turns, way)
         return tape, step.surprise, step.verdict
 
@@ -197,11 +195,12 @@ class _Smoothing(Sweep):
     def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, _Tape]:
         following, rows = advance(problem, self.method, _Taping(self.way), carry[0], item)
         tape, *rest = rows.reports
-        known = jnp.maximum(carry[1], unresolved_variances(problem.model, tape.mean))
-        return (following, known), Filtered(rows.log_likelihood, *rest), tape
+        R = system_at(problem.model, item.varying, item.u).R
+        known = unresolved_variances(tape.mean, problem.model.initial_cov, R)
+        return (following, jnp.maximum(carry[1], known)), Filtered(rows.log_likelihood, *rest), tape
 
     def turn(self, carry: Any) -> _Later:
-        return _Later(self.way.last(carry[0].belief), carry[1], no_failure())
+        return _Later(self.way.last(carry[0].belief), carry[1], jnp.array(False), no_failure())
 
     def backward(
         self, problem: Problem, later: _Later, item: Given, tape: _Tape
@@ -209,7 +208,8 @@ class _Smoothing(Sweep):
         earlier, found = self.way.back(later.way, tape.way, later.known)
         if tape.turns is not None:
             earlier = self.way.widened(earlier, *tape.turns)
-        faults = {"variance": has_collapsed(found, tape.cov, later.known, problem.model)}
+        exact = later.exact | (tape.cells.width == 0).any()
+        faults = {"variance": has_collapsed(found, tape.cov, later.known, exact)}
         if isinstance(self.method, GSF):
             system = system_at(problem.model, item.varying, item.u)
             faults["ruled out"] = is_ruled_out(found, system, tape.cells)
@@ -218,4 +218,4 @@ class _Smoothing(Sweep):
         if far is None:
             far = depth(found.mean - tape.mean, tape.cov, later.known)
         row = Estimates(found.mean, found.cov, far, found.outliers, mixture)
-        return _Later(earlier, later.known, record(later.check, faults, tape.number)), row
+        return _Later(earlier, later.known, exact, record(later.check, faults, tape.number)), row
