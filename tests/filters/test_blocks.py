@@ -64,7 +64,11 @@ def assert_close(found, expected):
 def test_blocks_give_what_one_scan_gives_and_a_new_length_compiles_nothing(verb):
     model, (y, u) = planar(), log()
     with compilations() as names:
-        expected = jax.jit(VERBS[verb])(model, y[:41], u[:41])
+        if verb == "smooth":
+            # A traced R is taken for dense, and its noises would go back through the merges too.
+            expected = jax.jit(functools.partial(VERBS[verb], model))(y[:41], u[:41])
+        else:
+            expected = jax.jit(VERBS[verb])(model, y[:41], u[:41])
     assert names
     assert_close(VERBS[verb](model, y[:41], u[:41]), expected)
     with compilations() as names:
