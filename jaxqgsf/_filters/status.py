@@ -50,7 +50,8 @@ _FAILURES = {
     "NaN or set the quantizer's glitch, check Q and R, and use GSF()",
     "ruled out": "the smoothed state is one that this reading rules out; raise the capacity, and "
     "check the reading, Q and R",
-    "variance": "a smoothed variance is not positive; use float64, or narrow initial_cov",
+    "variance": "a smoothed variance is not positive, or has exploded; use float64, or narrow "
+    "initial_cov",
     "derivative": DERIVATIVE,
     "overflow": "the numbers overflowed; check that A is stable, or use float64",
 }

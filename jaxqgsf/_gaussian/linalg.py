@@ -65,7 +65,9 @@ def diagonal(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d *batch"]:
     return jnp.where(identity(matrix) > 0, matrix, 0).sum(0)
 
 
-def restricted(matrix: Float[Array, "d d"], kept: Bool[Array, " d"]) -> Float[Array, "d d"]:
+def restricted(
+    matrix: Float[Array, "d d *batch"], kept: Bool[Array, "d *batch"]
+) -> Float[Array, "d d *batch"]:
     """With the other rows and columns zero."""
     return jnp.where(kept[:, None] & kept[None], matrix, 0)
 

@@ -74,11 +74,12 @@ class Unmerged(NamedTuple):
     depth: Float[Array, ""]
 
 
-def unmerge(merge: Lineage, smoothed: Components) -> Unmerged:
+def unmerge(merge: Lineage, smoothed: Components, known: Float[Array, " d"]) -> Unmerged:
+    """Here and below, a coordinate whose variance is below `known` is taken to have none."""
     bins, count = merge.bins.astype(jnp.int32), len(smoothed.weights)
-    own = _later_readings(merge.merged, smoothed)
+    own = _later_readings(merge.merged, smoothed, known)
     factor = _Factor(*_taken(own, bins))
-    means, roots = _with_roots(merge)
+    means, roots = _with_roots(merge, known)
     gains, away, roots = _updated(means - factor.centre, roots, factor)
     weights = merge.weights * gains + tiny(gains) ** 1.5
 
@@ -113,13 +114,22 @@ def _merged_along(children: Components) -> Components:
 
 
 def with_moments(
-    mixture: Components, mean: Float[Array, " d"], cov: Float[Array, "d d"]
+    mixture: Components,
+    mean: Float[Array, " d"],
+    cov: Float[Array, "d d"],
+    known: Float[Array, " d"],
 ) -> Components:
     """Normalised, and mapped linearly to have this mean and covariance."""
     mixture = mixture._replace(weights=divide(mixture.weights, mixture.weights.sum()))
     own_mean, own_cov = mixture.moments()
     centred = mixture._replace(means=mixture.means - own_mean[:, None])
-    return centred.mapped(stretch(own_cov, cov), mean, 0 * cov)
+    matrix = stretch(_resolved(own_cov, known), cov)
+    _, means, covs = centred.mapped(matrix, mean, 0 * cov)
+    # Rounding can leave covariances that no map will mend. The mixture then gives up its shape.
+    reached, most = (jnp.abs(linalg.diagonal(x)) for x in (linalg.congruence(matrix, own_cov), cov))
+    sound = (reached <= 2 * most + known).all()
+    means, covs = jnp.where(sound, means, mean[:, None]), jnp.where(sound, covs, cov[..., None])
+    return Components(mixture.weights, means, covs)
 
 
 def stretch(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -130,12 +140,20 @@ def stretch(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Arra
     return eye + linalg.apply(linalg.apply(own.root, change), own.whitener)
 
 
-def _later_readings(filtered: Components, smoothed: Components) -> _Factor:
+def _resolved(cov: Float[Array, "d d *M"], known: Float[Array, " d"]) -> Float[Array, "d d *M"]:
+    """Without the rows that are only rounding error, whose correlations may be anything."""
+    unknown = linalg.diagonal(cov) > linalg.lift(known, cov.ndim - 1)
+    return linalg.restricted(cov, unknown)
+
+
+def _later_readings(
+    filtered: Components, smoothed: Components, known: Float[Array, " d"]
+) -> _Factor:
     """Each smoothed density over the filtered one, within the directions that have variance."""
-    own, eye = linalg.factor(filtered.covs), linalg.identity(filtered.covs)
+    own, eye = linalg.factor(_resolved(filtered.covs, known)), linalg.identity(filtered.covs)
     ratio = linalg.sandwich(own.whitener, smoothed.covs) + jnp.where(own.positive[None], 0, eye)
-    # Not a jitter: a pivot below the rounding error of its own terms is only that error.
-    least = epsilon(ratio) * (8 * len(eye) * jnp.abs(linalg.diagonal(ratio)) + epsilon(ratio))
+    # A sharper factor would drown the children in its rounding. `with_moments` narrows the rest.
+    least = epsilon(ratio) ** (2 / 3) * at_least(linalg.diagonal(ratio), 1)
     sharp = _eliminated(ratio, own.whitener, lax.stop_gradient(least))[0]
     shift = linalg.apply_each(own.whitener, smoothed.means - filtered.means)
     first, second = (linalg.multiply_each(linalg.transpose(x), x) for x in (sharp, own.whitener))
@@ -143,18 +161,24 @@ def _later_readings(filtered: Components, smoothed: Components) -> _Factor:
     return _Factor(0.5 * (shift * shift).sum(0), smoothed.means, slope, first - second)
 
 
-def _with_roots(children: Lineage) -> tuple[Float[Array, "d K M"], Float[Array, "d d K M"]]:
+def _with_roots(
+    children: Lineage, known: Float[Array, " d"]
+) -> tuple[Float[Array, "d K M"], Float[Array, "d d K M"]]:
     """Each child's mean, and a root of its covariance."""
     _, centres, directions, residuals, offsets, variances, *_ = children
     usual = variances.mean(0) + tiny(variances)
     line = directions * jnp.sqrt(usual)[None]
-    own = linalg.factor(residuals + linalg.outer(line, line))
+    cov = _resolved(residuals + linalg.outer(line, line), known)
+    own = linalg.factor(cov)
+    # No root may make more of a covariance than it was, even of one that rounding left indefinite.
+    sound = ((own.root * own.root).sum(1) <= 2 * linalg.diagonal(cov)).all(0)
+    root, whitener = (jnp.where(sound[None, None], x, 0) for x in own[:2])
     # A child's covariance differs from that one along the line alone, and so does its root.
-    white = linalg.apply_each(own.whitener, line)
+    white = linalg.apply_each(whitener, line)
     share = (white * white).sum(0) + tiny(usual)
     excess = divide(variances, usual[None]) - 1
     growth = divide(jnp.sqrt(at_least(1 + excess * share[None], tiny(usual))) - 1, share[None])
-    roots = own.root[:, :, None] + linalg.outer(line, white)[:, :, None] * growth[None, None]
+    roots = root[:, :, None] + linalg.outer(line, white)[:, :, None] * growth[None, None]
     return centres[:, None] + directions[:, None] * offsets[None], roots
 
 

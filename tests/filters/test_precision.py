@@ -175,4 +175,7 @@ def test_exact_readings_are_smoothed_and_sampled(kind):
         return planar(0.0, **arrays, initial_mean=np.zeros(3), initial_cov=np.eye(3))
 
     u, _, y = draw(model(0))
-    assert_smoothed(model(0), y, u, plain.kalman(model(1e-11), y, u).smoothed, SMALL)
+    exact = plain.kalman(model(1e-11), y, u).smoothed
+    assert_smoothed(model(0), y, u, exact, SMALL)
+    banked = qg.smooth(model(0), y, u)
+    assert banked.ok and worst(banked.mean, deviations(banked), exact) < 0.02

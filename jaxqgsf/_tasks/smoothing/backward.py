@@ -1,6 +1,7 @@
 """A step of the filter taken backwards, for each kind of belief but the bank."""
 
 import abc
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -100,7 +101,7 @@ class _InPieces(NamedTuple):
 
     def back(self, later: Components, known: Float[Array, " n"]) -> Components:
         merge = Lineage.of(Merge(Children.unsplit(self.moved), self.bins, self.merged))
-        moved = with_moments(unmerge(merge, later).parents, *later.moments())
+        moved = with_moments(unmerge(merge, later, known).parents, *later.moments(), known)
         standard = Components(moved.weights, 0 * self.means, linalg.identity(self.roots))
         e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, known)
         means = self.means + linalg.apply_each(self.roots, e.means)
@@ -131,15 +132,19 @@ class ThroughMerges(WayBack):
             # The sensors' noises follow the state by their regression on it.
             states = jnp.eye(n, len(joint.means), dtype=known.dtype)
             start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, known)
-        (weights, means, covs), undone = loops.scan(unabsorbed, start, readings, reverse=True)
+            known = jnp.concatenate([known, jnp.full(len(joint.means) - n, known.max())])
+        back = functools.partial(unabsorbed, known=known)
+        (weights, means, covs), undone = loops.scan(back, start, readings, reverse=True)
         found = Retraced(*smoothed.moments(), smoothed, *undone.in_all())
         return Components(weights, means[:n], covs[:n, :n]), found
 
 
-def unabsorbed(smoothed: Components, reading: Absorbed) -> tuple[Components, Undone]:
+def unabsorbed(
+    smoothed: Components, reading: Absorbed, known: Float[Array, " d"]
+) -> tuple[Components, Undone]:
     """Back through one split and merge."""
-    pieces, weights, depth = unmerge(reading.merge, smoothed)
-    parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments())
+    pieces, weights, depth = unmerge(reading.merge, smoothed, known)
+    parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments(), known)
     parents = Components(
         *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
     )
@@ -168,7 +173,7 @@ class ByMoments(WayBack):
         prediction, kept = tape
         smoothed = prediction.back(later, known)._replace(weights=jnp.ones_like(later.weights))
         moments = smoothed.moments()
-        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments))
+        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments, known))
 
 
 class OnTheGrid(WayBack):

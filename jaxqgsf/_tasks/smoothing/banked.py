@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxqgsf._filters.gsf.trail import BankTrail
 from jaxqgsf._filters.method import Step
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.arithmetic import tiny
+from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.reversal import smoothed_before
@@ -90,7 +90,9 @@ class ThroughTheBank(WayBack):
         cov = linalg.tidied(linalg.congruence(bank.root, e.cov))
         mixture = None
         if self.keeps_mixtures:
-            mixture = with_moments(_smoothed_bank(bank, e, groups.shape).components(), mean, cov)
+            mixture = with_moments(
+                _smoothed_bank(bank, e, groups.shape).components(), mean, cov, known
+            )
         start = _Later(e, groups)
         earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
         return earlier, Retraced(mean, cov, mixture, *undone.in_all())
@@ -125,11 +127,12 @@ def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Undone]:
     def before() -> _Group:
         A, Q = trail.loadings, remainder(trail.loadings)
         predicted = linalg.apply(A, trail.shape.means)
-        shape = smoothed_before(trail.shape, predicted, A, Q, parents, 0 * trail.mean)
+        shape = smoothed_before(trail.shape, predicted, A, Q, parents, known)
         return _Group(shape, _Gaussian(*parents.moments()).before(A, Q))
 
-    smoothed = kernel(onto_the_axes)
-    parents, undone = kernel(lambda: unabsorbed(smoothed, trail.reading))
+    # As the filter judges it, in the prediction's own deviations.
+    smoothed, known = kernel(onto_the_axes), (8 * epsilon(e.cov)) ** 2 * (1 + trail.mean**2)
+    parents, undone = kernel(lambda: unabsorbed(smoothed, trail.reading, known))
     groups = jax.tree.map(
         lambda x, own: lax.dynamic_update_index_in_dim(x, own, trail.group, 0),
         groups,

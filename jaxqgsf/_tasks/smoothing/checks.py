@@ -14,17 +14,20 @@ from jaxqgsf._tasks.smoothing.backward import Retraced
 
 # In deviations of a smoothed output and its noise.
 _FARTHEST = 6.0
+# Later readings widen an estimate this much only if they pick a mode that had next to no weight.
+_MOST_GROWTH = 1e6
 # A reading that is this likely to be an outlier rules nothing out.
 _DOUBTED = 0.1
 
 
-def has_collapsed(
+def has_unsound_variance(
     smoothed: Retraced, filtered: Float[Array, "n n"], known: Float[Array, " n"], exact: Array
 ) -> Bool[Array, ""]:
-    """Whether a moment is not finite, or a variance has gone though no reading was `exact`."""
-    finite = jnp.isfinite(smoothed.mean).all() & jnp.isfinite(smoothed.cov).all()
-    gone = (linalg.diagonal(smoothed.cov) <= 0) & (linalg.diagonal(filtered) > 1e4 * known)
-    return ~finite | (gone.any() & ~exact)
+    """Whether a variance has exploded, or has gone though no reading was `exact`."""
+    now, before = linalg.diagonal(smoothed.cov), linalg.diagonal(filtered)
+    most = _MOST_GROWTH * (before + known + epsilon(known) * before.max())
+    sound = jnp.isfinite(smoothed.mean).all() & (now <= most).all()
+    return ~sound | (((now <= 0) & (before > _MOST_GROWTH * known)).any() & ~exact)
 
 
 def is_ruled_out(smoothed: Retraced, system: System, cells: Bounds) -> Bool[Array, " p"]:

@@ -39,8 +39,7 @@ class Location(NamedTuple):
 
     `initial` goes with initial_cov, `state[t]` with Q[t] and `output[t]` with R[t]. They satisfy
     state[t - 1] = A[t]' state[t] + C[t]' output[t], where `initial` stands for state[-1].
-    `drift` is Q times `state`. `bend` is the most by which the functions, times their multipliers,
-    leave their tangents.
+    `drift` is Q times `state`. `bend` is the largest of the steps' `_bend`.
     """
 
     initial: Float[Any, " n"]
@@ -92,17 +91,19 @@ class _Row(NamedTuple):
 
 
 def locate(
-    log: Log, recorder: Recorder, extras: Any, means: Float[Any, "T n"], covs: Float[Any, "T n n"]
+    log: Log, recorder: Recorder, extras: Any, means: Float[Any, "T n"], filtered: tuple[Any, Any]
 ) -> Location:
-    """For the steps as the recorder changes them. The tangents start at `means`, and their `bend`
-    is measured over one deviation of `covs`."""
+    """For the steps as the recorder changes them. The tangents start at `means`.
+
+    `filtered` has the filter's own means and covariances.
+    """
     xp, model = log.xp, log.problem.model
     p, n = model.C.shape[-2:]
     prior = tuple(xp.asarray(x, means.dtype) for x in (model.initial_mean, model.initial_cov))
 
     def sweep(log: Log, prior: Any, guess: _Guess, first: Any, renew: Any) -> Swept:
         each = _Propagation(recorder, xp.asarray(first), xp.asarray(renew))
-        return log.there_and_back(each, prior, (extras, guess, covs), 8 * (n + p) ** 2)
+        return log.there_and_back(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
 
     def improve(state: tuple[_Guess, Any, Any]) -> tuple[_Guess, Any, Any]:
         guess, _, count = state
@@ -112,7 +113,7 @@ def locate(
     def unsettled(state: tuple[_Guess, Any, Any]) -> Any:
         return (state[2] == 0) | ((state[1] > _SETTLED) & (state[2] < _MOST_SWEEPS))
 
-    means, covs = log.held((means, covs))
+    means, filtered = log.held((means, filtered))
     blank = xp.zeros((means.shape[0], p), means.dtype)
     start = _Guess(_Site(blank, blank, blank), means), blank.sum(), np.int32(0)
     guess, move, _ = log.repeat(unsettled, improve, start)
@@ -151,11 +152,11 @@ class _Propagation(Sweep):
         return jax.tree.map(jnp.zeros_like, carry)
 
     def backward(self, problem: Problem, later: Any, item: Given, tape: Any) -> tuple[Any, _Row]:
-        (updates, mean, cov), (_, guess, spread) = tape, item.extra
+        (updates, mean, cov), (_, guess, filtered) = tape, item.extra
         curved, system, _, cells = self._linearised(problem, item)
         p, n = system.C.shape
         r, N = linalg.apply(system.A.T, later[0]), linalg.congruence(system.A.T, later[1])
-        point = mean + linalg.apply(cov, r)
+        point, spread = mean + linalg.apply(cov, r), cov - linalg.congruence(cov, N)
         undo, each = functools.partial(_undo, self.renew), (_rows(system), cells, updates)
         joint = jnp.pad(r, (0, p)), jnp.pad(N, (0, p))
         (r, N), (sites, moves) = loops.scan(undo, joint, each, reverse=True)
@@ -163,23 +164,44 @@ class _Propagation(Sweep):
         if curved.is_curved:
             away = jnp.abs(point - guess.point) - 8 * epsilon(r) * jnp.abs(point)
             move = jnp.maximum(move, (away * rsqrt(linalg.diagonal(cov) + tiny(cov))).max())
-            bend = _bend(*lax.stop_gradient((curved, cells, later[0], r[n:], guess.point, spread)))
+            given = curved, cells, (later[0], r[n:]), (guess.point, spread), filtered
+            bend = _bend(*lax.stop_gradient(given))
         row = _Row(linalg.apply(system.Q, later[0]), r[n:], _Guess(sites, point), move, bend)
         return (r[:n], N[:n, :n]), row
 
 
 def _bend(
-    system: System, cells: Bounds, state: Array, output: Array, point: Array, cov: Array
+    system: System,
+    cells: Bounds,
+    multipliers: tuple[Array, Array],
+    smoothed: tuple[Array, Array],
+    filtered: tuple[Array, Array],
 ) -> Float[Array, ""]:
-    root = linalg.factor(cov).root
-    points = point[:, None] + jnp.concatenate([root, -root, 0 * root[:, :1]], 1)
-    z = system.sensed(points).T
-    z = jnp.where(cells.seen[None], z - jax.vmap(cells.turns_to)(z), 0)
-    values = linalg.apply(system.next_state(points).T, state) + linalg.apply(z, output)
-    ahead, behind = values[:-1].reshape(2, -1) - values[-1]
-    # A noise that depends on the state has a factor of its own, whose slope is left out too.
-    spread = linalg.congruence(state[None], system.noise_at(points))[0, 0]
-    return 0.5 * (jnp.abs(ahead + behind).sum() + spread.max() - spread.min())
+    """How far the functions, times their multipliers, leave their tangents, in nats.
+
+    That is over one smoothed deviation, and also over a filtered one, where it counts as far as it
+    rivals the slope: the readings may then have another explanation, far from this one.
+    """
+    (state, output), n = multipliers, len(system.A)
+
+    def differences(
+        mean: Array, cov: Array
+    ) -> tuple[Float[Array, " 2"], Float[Array, " 2"], Array]:
+        root = linalg.factor(cov).root
+        points = mean[:, None] + jnp.concatenate([root, -root, 0 * root[:, :1]], 1)
+        z = system.sensed(points).T
+        z = jnp.where(cells.seen[None], z - jax.vmap(cells.turns_to)(z), 0)
+        values = jnp.stack(
+            [linalg.apply(system.next_state(points).T, state), linalg.apply(z, output)]
+        )
+        ahead, behind = (values[:, at : at + n] - values[:, -1:] for at in (0, n))
+        # A noise that depends on the state has a factor of its own, whose slope is left out too.
+        spread = linalg.congruence(state[None], system.noise_at(points))[0, 0]
+        first, second = (0.5 * jnp.abs(x).sum(1) for x in (ahead - behind, ahead + behind))
+        return first, second, 0.5 * (spread.max() - spread.min())
+
+    (_, near, noise), (slope, far, _) = differences(*smoothed), differences(*filtered)
+    return jnp.maximum(near.sum() + noise, (far - 0.5 * slope).max())
 
 
 def _rows(system: System) -> Float[Array, "p d"]:

@@ -53,13 +53,14 @@ class Filtered(NamedTuple):
     log_likelihood: Float[Any, " *T"]
     surprise: Float[Any, " *T"]
     verdict: Verdict | None
+    moments: tuple[Float[Any, "*T n"], Float[Any, "*T n n"]]
 
 
 class Estimates(NamedTuple):
     """The rows of the way back. `depth` is how far in the filter's tails they lie, in nats."""
 
     mean: Float[Any, "*T n"]
-    cov: Float[Any, "*T n n"]
+    cov: Float[Any, "*T n n"] | None
     depth: Float[Any, " *T"]
     outliers: Float[Any, "*T p"] | None
     kept: Any
@@ -134,7 +135,7 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
         return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
     def failed(one: Pass) -> Any:
-        _, surprise, verdict = one.filtered
+        _, surprise, verdict, _ = one.filtered
         # Without its doubtful readings a log would lose a little, so with outliers it takes more.
         lost = (
             in_the_tails(one)
@@ -149,7 +150,7 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
             changes = none._replace(outliers=found > 0.5, trusting=xp.ones(steps, bool))
         if not recentres:
             return plain._replace(changes=changes, sound=np.True_)
-        at = locate(log, Changing(), changes, one.estimates.mean, one.estimates.cov)
+        at = locate(log, Changing(), changes, one.estimates.mean, one.filtered.moments)
         mean = plain.initial_mean + (xp.asarray(model.initial_cov, dtype) * at.initial[None]).sum(1)
         changes = changes._replace(drift=at.drift, output=at.output)
         return _Plan(mean, changes, at.converged & (at.bend < _MOST_BEND))

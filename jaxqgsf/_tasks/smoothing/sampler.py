@@ -126,10 +126,10 @@ class _Sampling(Sweep):
 
     def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, Any]:
         following, rows = advance(problem, self.method, _Beliefs(), carry[0], item)
-        tape, *rest = rows.reports
-        known = unresolved_variances(tape[1].moments()[0], problem.model.initial_cov, tape[2].R)
-        known = jnp.maximum(carry[1], known)
-        return (following, known), Filtered(rows.log_likelihood, *rest), tape
+        tape, surprise, verdict = rows.reports
+        row = Filtered(rows.log_likelihood, surprise, verdict, tape[1].moments())
+        known = unresolved_variances(row.moments[0], problem.model.initial_cov, tape[2].R)
+        return (following, jnp.maximum(carry[1], known)), row, tape
 
     def turn(self, carry: Any) -> tuple[_Drawn, Float[Array, " n"], Status]:
         """The samples start one step beyond the log, so that the last step is like any other."""
@@ -150,7 +150,7 @@ class _Sampling(Sweep):
         (mean, cov), own = belief.moments(), drawn[0].mean(1)
         # The mean of few samples is itself some way off.
         far = depth(own - mean, (1 + 1 / self.samples) * cov, known)
-        return (drawn, known, check), Estimates(own, cov, far, None, drawn[0])
+        return (drawn, known, check), Estimates(own, None, far, None, drawn[0])
 
 
 def _draw_earlier(

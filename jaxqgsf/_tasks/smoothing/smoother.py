@@ -27,7 +27,7 @@ from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.series import system_at
 from jaxqgsf._tasks.smoothing.backward import ByMoments, OnTheGrid, ThroughMerges, WayBack
 from jaxqgsf._tasks.smoothing.banked import ThroughTheBank
-from jaxqgsf._tasks.smoothing.checks import has_collapsed, is_ruled_out
+from jaxqgsf._tasks.smoothing.checks import has_unsound_variance, is_ruled_out
 from jaxqgsf._tasks.smoothing.recentring import (
     Changes,
     Changing,
@@ -141,6 +141,7 @@ def _smooth(log: Log, _: None, keep_mixtures: bool) -> SmoothResult:
         return Pass(log.status(found.carry[0]), found.rows, found.earliest.check, found.rows_back)
 
     (mean, cov, _, outliers, mixtures), steps, reliable, status = recentred(log, first, attempt)
+    assert cov is not None
     ok = xp.asarray(status.code == 0)
     total = steps.sum() * xp.where(ok, 1, xp.nan).astype(steps.dtype)
     return SmoothResult(mean, cov, total, steps, mixtures, status, ok, outliers, reliable)
@@ -194,10 +195,11 @@ class _Smoothing(Sweep):
 
     def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, _Tape]:
         following, rows = advance(problem, self.method, _Taping(self.way), carry[0], item)
-        tape, *rest = rows.reports
+        tape, surprise, verdict = rows.reports
         R = system_at(problem.model, item.varying, item.u).R
         known = unresolved_variances(tape.mean, problem.model.initial_cov, R)
-        return (following, jnp.maximum(carry[1], known)), Filtered(rows.log_likelihood, *rest), tape
+        row = Filtered(rows.log_likelihood, surprise, verdict, (tape.mean, tape.cov))
+        return (following, jnp.maximum(carry[1], known)), row, tape
 
     def turn(self, carry: Any) -> _Later:
         return _Later(self.way.last(carry[0].belief), carry[1], jnp.array(False), no_failure())
@@ -209,7 +211,7 @@ class _Smoothing(Sweep):
         if tape.turns is not None:
             earlier = self.way.widened(earlier, *tape.turns)
         exact = later.exact | (tape.cells.width == 0).any()
-        faults = {"variance": has_collapsed(found, tape.cov, later.known, exact)}
+        faults = {"variance": has_unsound_variance(found, tape.cov, later.known, exact)}
         if isinstance(self.method, GSF):
             system = system_at(problem.model, item.varying, item.u)
             faults["ruled out"] = is_ruled_out(found, system, tape.cells)
