@@ -184,8 +184,9 @@ def compiled_filter(
     (mean, cov, mixtures, glitch, surprise), steps, dropped = rows
     reliable = are_reliable(InBlocks(blocks), mean, cov, surprise)
     found = mean, cov, total(steps, final.status), steps, mixtures, dropped
-    found, rest = jax.device_put((found, (np.asarray(final.status.code) == 0, glitch, reliable)))
-    return FilterResult(*found, final, *rest)
+    ok = np.asarray(final.status.code) == 0
+    *found, ok, glitch, reliable = jax.device_put((*found, ok, glitch, reliable))
+    return FilterResult(*found, final=final, ok=ok, glitch_probability=glitch, reliable=reliable)
 
 
 @compiled(2)

@@ -107,7 +107,8 @@ def no_failure() -> Status:
 
 def failure(reason: str, step: Any) -> Status:
     """At a step that is NumPy's or JAX's."""
-    return Status(np.int32(REASONS.index(reason)), step.astype(np.int32), np.int32(_NOWHERE))
+    fields: Any = np.int32(REASONS.index(reason)), step.astype(np.int32), np.int32(_NOWHERE)
+    return Status(*fields)
 
 
 def record(status: Status, faults: Faults, step: Array | int = _NOWHERE) -> Status:

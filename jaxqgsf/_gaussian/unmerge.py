@@ -49,8 +49,9 @@ class Lineage(NamedTuple):
 
     @classmethod
     def of(cls, merge: Merge) -> "Lineage":
-        (weights, *parents, shares, offsets, variances), bins, merged = merge
-        return cls(weights[None] * shares.T, *parents, offsets.T, variances.T, bins, merged)
+        (weights, centres, directions, residuals, shares, offsets, variances), bins, merged = merge
+        weights = weights[None] * shares.T
+        return cls(weights, centres, directions, residuals, offsets.T, variances.T, bins, merged)
 
 
 class _Factor(NamedTuple):

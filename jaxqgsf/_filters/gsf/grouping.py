@@ -68,7 +68,7 @@ def group_by_kl(children: Children) -> Merge:
     index, group = np.indices((indices, parents), np.int32)
     group %= groups
     tile = index // 2 * (groups // 2) + group // 2
-    places = 2 * tile + jnp.where(keep_indices.at[tile].get(**WITHIN), index % 2, group % 2)
+    places = jnp.where(keep_indices.at[tile].get(**WITHIN), index % 2, group % 2) + 2 * tile
     return _interleaved(children, places, Components(*map(choose, across, along)), groups)
 
 

@@ -45,8 +45,9 @@ class Undone(NamedTuple):
     outliers: Float[Array, "*readings p"] | None
     depth: Float[Array, " *readings"]
 
-    def in_all(self) -> "Undone":
-        return Undone(None if self.outliers is None else self.outliers.sum(0), self.depth.max())
+    def retraced(self, mean: Array, cov: Array, mixture: Components | None) -> Retraced:
+        outliers = None if self.outliers is None else self.outliers.sum(0)
+        return Retraced(mean, cov, mixture, outliers, self.depth.max())
 
 
 class WayBack(eqx.Module):
@@ -135,7 +136,8 @@ class ThroughMerges(WayBack):
             known = jnp.concatenate([known, jnp.full(len(joint.means) - n, known.max())])
         back = functools.partial(unabsorbed, known=known)
         (weights, means, covs), undone = loops.scan(back, start, readings, reverse=True)
-        found = Retraced(*smoothed.moments(), smoothed, *undone.in_all())
+        mean, cov = smoothed.moments()
+        found = undone.retraced(mean, cov, smoothed)
         return Components(weights, means[:n], covs[:n, :n]), found
 
 
@@ -172,8 +174,10 @@ class ByMoments(WayBack):
     def back(self, later: Components, tape: Any, known: Array) -> tuple[Components, Retraced]:
         prediction, kept = tape
         smoothed = prediction.back(later, known)._replace(weights=jnp.ones_like(later.weights))
-        moments = smoothed.moments()
-        return smoothed, Retraced(*moments, kept and with_moments(kept, *moments, known))
+        mean, cov = smoothed.moments()
+        return smoothed, Retraced(
+            mean, cov, None if kept is None else with_moments(kept, mean, cov, known)
+        )
 
 
 class OnTheGrid(WayBack):
@@ -213,7 +217,7 @@ class OnTheGrid(WayBack):
             log_likelihood = self.method._correct(others, step).log_likelihood
             verdict = weighed(step, others, self.method, log_likelihood).verdict
             outliers = verdict and verdict.probability
-        return over(predicted), Retraced(*smoothed.moments(), smoothed, outliers)
+        return over(predicted), Retraced(*smoothed.moments(), mixture=smoothed, outliers=outliers)
 
     def widened(self, later: Any, shift: Array, cov: Array) -> Any:
         return later

@@ -95,7 +95,7 @@ class ThroughTheBank(WayBack):
             )
         start = _Later(e, groups)
         earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
-        return earlier, Retraced(mean, cov, mixture, *undone.in_all())
+        return earlier, undone.retraced(mean, cov, mixture)
 
     def moves(self, predicted: Bank, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
         return linalg.apply(rows, predicted.root).T
@@ -163,9 +163,9 @@ def _smoothed_bank(bank: Bank, e: _Gaussian, shapes: Components) -> Bank:
         loadings = linalg.apply(linalg.apply(root.T, axes), own.whitener.T)
         return None, (loadings, shape._replace(covs=shape.covs + filler[..., None]))
 
-    views = loops.scan(view, None, (bank.loadings, shapes))[1]
+    loadings, shapes = loops.scan(view, None, (bank.loadings, shapes))[1]
     mean = bank.mean + linalg.apply(bank.root, e.mean)
-    return Bank(mean, linalg.apply(bank.root, root), *views, bank.groups)
+    return Bank(mean, linalg.apply(bank.root, root), loadings, shapes, bank.groups)
 
 
 def _transport(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:

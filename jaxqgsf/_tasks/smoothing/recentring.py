@@ -122,9 +122,9 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
     (p, n), dtype = model.C.shape[-2:], first.surprise.dtype
     recentres = log.method._at_a_surprise() == "recentre"
     deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
-    multipliers = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
+    drift, output = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
     outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
-    none = Changes(*multipliers, outliers, xp.zeros(steps, bool))
+    none = Changes(drift, output, outliers, xp.zeros(steps, bool))
     plain = _Plan(xp.asarray(model.initial_mean, dtype), none, np.False_)
 
     def planned(plan: _Plan) -> Pass:

@@ -142,7 +142,7 @@ class _Sampling(Sweep):
         (drawn, known, check), (number, belief, system, curved) = later, tape
         key = jax.random.fold_in(self.key, number)
         if curved is None:
-            drawn = _draw_earlier(key, belief, system, *drawn, known)
+            drawn = _draw_earlier(key, belief, system, drawn[0], drawn[1], known)
         else:
             own = system_at(problem.model, item.varying, item.u)
             system = system._replace(f=own.f, noise=own.noise)
