@@ -60,6 +60,8 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments.kernel
 	$(BIN)/python -m experiments.hard
 	$(BIN)/python -m experiments.nonlinear
+	$(BIN)/python -m experiments.robustness
+	$(BIN)/python -m experiments.single_precision
 	$(BIN)/python -m experiments.large
 	$(BIN)/python -m experiments.merging
 	$(BIN)/python -m experiments.growth

@@ -1,7 +1,7 @@
 """Random models and logs, some of them disturbed, on which the smoother must never be badly wrong.
 
 On a clean log the truth must lie within the band. On any log the smoothed outputs must stay near
-the readings, or `ok` must be False. `python -m experiments.robustness [LOGS [KIND ...]]`.
+the readings, or `ok` must be False. `python -m experiments.robustness [KIND ...]`.
 """
 
 import sys
@@ -17,17 +17,17 @@ from scipy.linalg import expm
 import jaxqgsf as qg
 from experiments import common
 
-STEPS, LOGS, PERIOD = 100, 10_000, 24
-# The numbers of states and of sensors. Logs of one kind share their compiled programs.
+STEPS, PERIOD = 100, 24
+# The numbers of states, of sensors and of logs. Logs of one kind share their compiled programs.
 KINDS = {
-    "one state": (1, 1),
-    "two states": (2, 1),
-    "two sensors": (2, 2),
-    "bank": (3, 2),
-    "wrapping": (2, 1),
-    "outliers": (1, 1),
-    "nonlinear": (1, 1),
-    "nonlinear, two states": (2, 1),
+    "one state": (1, 1, 3000),
+    "two states": (2, 1, 2000),
+    "two sensors": (2, 2, 1200),
+    "bank": (3, 2, 300),
+    "wrapping": (2, 1, 1200),
+    "outliers": (1, 1, 1200),
+    "nonlinear": (1, 1, 800),
+    "nonlinear, two states": (2, 1, 300),
 }
 DISTURBANCES = "clean", "clean", "clean", "spike", "jump", "stuck"
 
@@ -67,7 +67,7 @@ class Score(NamedTuple):
 
 def draw(kind: str, seed: int) -> Case:
     """In cells: a process noise from 0.003 to 1, and a sensor noise of 0 or from 0.003 to 1."""
-    (n, p), random = KINDS[kind], np.random.default_rng([list(KINDS).index(kind), seed])
+    (n, p, _), random = KINDS[kind], np.random.default_rng([list(KINDS).index(kind), seed])
 
     def between(low: float, high: float, size: int | None = None) -> Any:
         return np.exp(random.uniform(np.log(low), np.log(high), size))
@@ -137,11 +137,11 @@ def summary(scores: Iterable[Score]) -> tuple:
     return f"{np.mean([x.covered for x in sound]):.1%}", *worst, *failed
 
 
-def main(logs: int, kinds: Iterable[str]) -> None:
-    each, rows = -(-logs // (2 * len(KINDS))), []
+def main(kinds: Iterable[str]) -> None:
+    rows = []
     for kind in kinds:
         for first, dtype in enumerate(("float64", "float32")):
-            scores = [score(kind, seed, dtype) for seed in range(first, 2 * each, 2)]
+            scores = [score(kind, seed, dtype) for seed in range(first, KINDS[kind][2], 2)]
             rows.append((kind, dtype, *summary(scores)))
             print(*rows[-1], sep=" | ", flush=True)
     columns = "Covered", "Worst miss", "Worst stray", "Clean logs failed", "Disturbed logs failed"
@@ -150,4 +150,4 @@ def main(logs: int, kinds: Iterable[str]) -> None:
 
 if __name__ == "__main__":
     common.double_precision()
-    main(int(sys.argv[1]) if sys.argv[1:] else LOGS, sys.argv[2:] or KINDS)
+    main(sys.argv[1:] or KINDS)

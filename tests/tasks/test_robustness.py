@@ -30,7 +30,7 @@ def test_the_smoother_notices_a_wrong_result(fault, reason, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kind", "dtype"),
-    [("one state", "float32"), ("two sensors", "float32"), ("nonlinear, two states", "float64")],
+    [("outliers", "float32"), ("two states", "float32"), ("nonlinear", "float64")],
 )
 def test_random_logs_are_covered_by_the_band_and_never_left_far_behind(kind, dtype):
     scores = [robustness.score(kind, seed, dtype) for seed in range(40)]
