@@ -119,7 +119,7 @@ def score(kind: str, seed: int, dtype: str) -> Score:
         misses, z = np.abs(mean - states) / common.deviations(found.cov), outputs(mean)
     if kind == "wrapping":
         # Each reading on the turn of its estimate.
-        y = y + PERIOD * np.round((z - y) / PERIOD)
+        y = y + PERIOD * np.round(np.nan_to_num(z - y) / PERIOD)
     low, high = np.nanmin(y), np.nanmax(y)
     stray = max(low - z.min(), z.max() - high, 0) / (high - low + 4)
     return Score(
