@@ -3,7 +3,6 @@ import os
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 # The level of the library's own programs. LLVM's higher ones take a fifth longer to compile.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
@@ -18,10 +17,11 @@ OPTIMISED = jax.make_user_context()
 LONGEST_FIRST = (
     "filters/test_setups.py",
     "filters/test_lattice.py",
+    "test_docs.py",
+    "filters/test_contract.py",
     "filters/test_nonlinear.py",
     "filters/test_gradients.py",
     "tasks/test_fitting.py",
-    "test_docs.py",
     "cli/test_process.py",
     "tasks/test_surprises.py",
     "filters/test_pitfalls.py",
@@ -30,7 +30,7 @@ LONGEST_FIRST = (
     "cli/test_commands.py",
     "filters/test_precision.py",
     "tasks/test_smoothing.py",
-    "filters/test_contract.py",
+    "test_docstrings.py",
     "test_experiments.py",
     "filters/test_pieces.py",
 )
@@ -42,26 +42,6 @@ def own_compilation_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def programs_shared_by_the_workers(tmp_path_factory):
-    """Many files compile the same programs. The folder is new for each run."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    # JAX has settled on no cache if anything was compiled while the tests were collected.
-    compilation_cache.reset_cache()
-
-
-@pytest.fixture
-def no_cache_on_disk():
-    """As by default, where one reading after another takes a path of its own."""
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    yield
-    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(autouse=True)

@@ -5,8 +5,6 @@ import pytest
 import jaxqgsf as qg
 from tests.cases import planar
 
-pytestmark = pytest.mark.usefixtures("no_cache_on_disk")
-
 U = np.random.default_rng(0).normal(size=(12, 2))
 METHODS = [qg.GSF(capacity=4), qg.KalmanFilter(), qg.ParticleFilter(50, 3)]
 

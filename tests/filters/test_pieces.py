@@ -15,8 +15,6 @@ import pytest
 import jaxqgsf as qg
 from tests.cases import assert_same, scalar
 
-pytestmark = pytest.mark.usefixtures("no_cache_on_disk")
-
 KALMAN = qg.KalmanFilter()
 WALK = dict(A=0, C=1, Q=1, R=1, initial_mean=0, initial_cov=1, quantizer=None)
 TIMES = np.array([0.0, 0.25, 2.0, 2.0, 2.5, 6.0])
