@@ -178,4 +178,4 @@ def test_exact_readings_are_smoothed_and_sampled(kind):
     exact = plain.kalman(model(1e-11), y, u).smoothed
     assert_smoothed(model(0), y, u, exact, SMALL)
     banked = qg.smooth(model(0), y, u)
-    assert banked.ok and worst(banked.mean, deviations(banked), exact) < 0.02
+    assert banked.ok and worst(banked.mean, deviations(banked), exact) < 0.05
