@@ -1,3 +1,6 @@
+from jaxqgsf._diagnosis.diagnosis import Diagnosis, diagnose
+from jaxqgsf._estimate.detectors.guess import guess_model
+from jaxqgsf._estimate.estimate import Estimate, estimate
 from jaxqgsf._filters.baselines.kalman import QKF, UKF, KalmanFilter
 from jaxqgsf._filters.baselines.particle import ParticleFilter
 from jaxqgsf._filters.baselines.point_mass import GridFilter
@@ -9,18 +12,19 @@ from jaxqgsf._filters.method import Method, Step
 from jaxqgsf._filters.online import OnlineFilter
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.steps import correct, predict
+from jaxqgsf._fitting.fit import FitResult, fit
+from jaxqgsf._fitting.tuning import tune_indicator
+from jaxqgsf._forecasting import Forecast, forecast
 from jaxqgsf._gaussian.merge import reduce_kl
 from jaxqgsf._gaussian.mixture import Mixture
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._indicator.training import refine_indicator, train_indicator
-from jaxqgsf._io.estimate import Estimate, estimate
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.model_file import load_model
 from jaxqgsf._io.timeline import Timeline
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize, from_state_space
-from jaxqgsf._model.guess import guess_model
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.nonlinear import NonlinearModel
 from jaxqgsf._model.quantizers import Quantizer
@@ -33,12 +37,8 @@ from jaxqgsf._model.wiener import WienerQuantizer
 from jaxqgsf._monte_carlo.monte_carlo import monte_carlo
 from jaxqgsf._monte_carlo.scores import MonteCarloResult
 from jaxqgsf._plots import plot_diagnosis, plot_estimates
-from jaxqgsf._tasks.diagnosis import Diagnosis, diagnose
-from jaxqgsf._tasks.fitting.fit import FitResult, fit
-from jaxqgsf._tasks.forecasting import Forecast, forecast
-from jaxqgsf._tasks.smoothing.sampler import sample_posterior
-from jaxqgsf._tasks.smoothing.smoother import SmoothResult, smooth
-from jaxqgsf._tasks.tuning import tune_indicator
+from jaxqgsf._smoothing.sampler import sample_posterior
+from jaxqgsf._smoothing.smoother import SmoothResult, smooth
 
 __all__ = [
     "GSF",

@@ -14,19 +14,19 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float, Int
 
 from jaxqgsf._arrays import Numbers, host_floats
+from jaxqgsf._diagnosis.diagnosis import Diagnosis
 from jaxqgsf._filters.filtering import DEFAULT, FilterResult
 from jaxqgsf._filters.problem import make_problem, validated
+from jaxqgsf._forecasting import Forecast
 from jaxqgsf._indicator.indicator import Indicator
+from jaxqgsf._io.bands import Band, make_band, mixtures_at
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.model import Model, replace, sizes
 from jaxqgsf._model.nonlinear import AnyModel, as_model
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.series import as_series, varying_arrays
+from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
-from jaxqgsf._tasks.bands import Band, make_band, mixtures_at
-from jaxqgsf._tasks.diagnosis import Diagnosis
-from jaxqgsf._tasks.forecasting import Forecast
-from jaxqgsf._tasks.smoothing.smoother import SmoothResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

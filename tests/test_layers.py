@@ -7,13 +7,23 @@ LAYERS = [
     {"_xla", "_arrays", "_storage", "_progress"},
     {"_gaussian"},
     {"_model", "_indicator"},
+    {"_estimate.detectors"},
     {"_filters"},
-    {"_tasks", "_monte_carlo"},
+    {"_smoothing", "_forecasting", "_fitting", "_monte_carlo"},
+    {"_estimate.search"},
+    {"_diagnosis"},
     {"_io", "_plots"},
+    {"_estimate"},
     {"__init__"},
     {"_cli", "__main__"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+
+
+def layer_of(module):
+    """The layer of a module of the package, given as the parts of its name."""
+    parts = [*module[1:], "__init__"]
+    return ".".join(parts[:2]) if ".".join(parts[:2]) in DEPTH else parts[0]
 
 
 def imported(path):
@@ -21,12 +31,12 @@ def imported(path):
         names = [x.name for x in node.names] if isinstance(node, ast.Import) else []
         for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
             if name.split(".")[0] == "jaxqgsf":
-                yield f"{name}.__init__".split(".")[1]
+                yield layer_of(name.split("."))
 
 
 def test_no_layer_imports_from_a_later_one():
     for path in (ROOT / "jaxqgsf").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxqgsf").parts[0].removesuffix(".py")
+        own = layer_of(path.relative_to(ROOT).with_suffix("").parts)
         assert all(DEPTH[name] <= DEPTH[own] for name in imported(path)), path
 
 

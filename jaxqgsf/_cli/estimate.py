@@ -65,7 +65,7 @@ def estimate(
     options override it.
     """
     from jaxqgsf._cli.outputs import Outputs, say
-    from jaxqgsf._io import estimate as library
+    from jaxqgsf._estimate import estimate as library
     from jaxqgsf._storage.output import atomic, write_table
 
     files = Outputs(output, plot, [log], save_model)

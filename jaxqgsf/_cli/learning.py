@@ -104,11 +104,11 @@ def indicator(
     import jax
 
     from jaxqgsf._cli.outputs import Outputs, say
+    from jaxqgsf._fitting.tuning import filter_errors, tune_indicator
     from jaxqgsf._indicator.indicator import to_json
     from jaxqgsf._indicator.training import refine_indicator, train_indicator
     from jaxqgsf._io.runs import simulate_runs
     from jaxqgsf._plots import plot_indicators
-    from jaxqgsf._tasks.tuning import filter_errors, tune_indicator
 
     if capacity is not None and tune is None:
         raise ValueError("--capacity goes with --tune")

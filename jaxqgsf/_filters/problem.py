@@ -12,13 +12,13 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from jaxqgsf._arrays import Numbers, cast, host_floats, host_readings, is_real, is_traced
+from jaxqgsf._estimate.detectors.levels import infer_quantizer
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, is_bad_input, message
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.edges import check_edges
-from jaxqgsf._model.lattice import infer_quantizer
 from jaxqgsf._model.model import Model, check_values, has_its_axes, replace, sizes, with_clock
 from jaxqgsf._model.nonlinear import AnyModel, as_model
 from jaxqgsf._model.series import as_inputs, as_series, working_dtype

@@ -7,11 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxqgsf._diagnosis.diagnosis import compared, compiled_diagnosis
 from jaxqgsf._filters.filtering import DEFAULT, FilterResult, compiled_filter
 from jaxqgsf._filters.problem import make_problem
 from jaxqgsf._filters.scan import belief_size
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.steps import Propagate
+from jaxqgsf._fitting.fit import FitResult, fit
+from jaxqgsf._forecasting import forecast, median_readings
+from jaxqgsf._io.bands import Band, make_band
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._io.timeline import Timeline, fit_preparation, usual_interval
@@ -21,12 +25,8 @@ from jaxqgsf._model.series import varying_arrays
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult
 from jaxqgsf._plots import plot_diagnosis, thinned
 from jaxqgsf._progress import progress_bar, wait_for
+from jaxqgsf._smoothing.smoother import SmoothResult, compiled_smooth
 from jaxqgsf._storage.output import Report
-from jaxqgsf._tasks.bands import Band, make_band
-from jaxqgsf._tasks.diagnosis import compared, compiled_diagnosis
-from jaxqgsf._tasks.fitting.fit import FitResult, fit
-from jaxqgsf._tasks.forecasting import forecast, median_readings
-from jaxqgsf._tasks.smoothing.smoother import SmoothResult, compiled_smooth
 
 _STEPS_AT_ONCE = 10_000
 _MOST_KEPT_NUMBERS = 2**24

@@ -14,6 +14,7 @@ from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem, bad_reading
 from jaxqgsf._filters.status import Status, message
 from jaxqgsf._gaussian.mixture import Mixture
+from jaxqgsf._io.bands import Band, make_band, mixtures_at
 from jaxqgsf._io.logs.faults import fault
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.read import read_columns
@@ -24,9 +25,8 @@ from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes
 from jaxqgsf._model.series import varying_arrays
 from jaxqgsf._plots import Names, check_result, draw_estimates, thinned
+from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
-from jaxqgsf._tasks.bands import Band, make_band, mixtures_at
-from jaxqgsf._tasks.smoothing.smoother import SmoothResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from jaxqgsf import read_log
+from jaxqgsf._estimate.detectors.levels import infer_quantizer
 from jaxqgsf._io.logs.sentinels import likely_sentinels
-from jaxqgsf._model.lattice import infer_quantizer
 
 OPEN = (-np.inf, np.inf)
 K = np.arange(900)

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxqgsf import read_log
+from jaxqgsf._estimate.detectors.levels import infer_quantizer
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.read import read_columns, stream_log
 from jaxqgsf._io.logs.spacing import StepCounter, even_steps
-from jaxqgsf._model.lattice import infer_quantizer
 from tests.logs.forms import FORMS, sample
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)

@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from statsmodels.tsa.arima_process import arma_acovf
 
 import jaxqgsf as qg
+from jaxqgsf._fitting.parameters import parameters_of
 from jaxqgsf._io.model_files.model_file import read_model_file
-from jaxqgsf._tasks.fitting.parameters import parameters_of
 from tests.cases import ROOT
 
 STORED = ROOT / "tests" / "stored" / "model-2.toml"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxqgsf._model.sensor import infer_sensor
+from jaxqgsf._estimate.detectors.sensor import infer_sensor
 
 K = np.arange(600)
 RANDOM = np.random.default_rng(0)

@@ -9,8 +9,8 @@ from scipy.stats import norm
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxqgsf as qg
-from jaxqgsf._tasks.estimation import search
-from jaxqgsf._tasks.estimation.evidence import Evidence, Signal, readings_of
+from jaxqgsf._estimate.search import search
+from jaxqgsf._estimate.search.evidence import Evidence, Signal, readings_of
 from tests.cases import compilations
 
 pytestmark = pytest.mark.optimised

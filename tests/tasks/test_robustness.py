@@ -5,7 +5,7 @@ import pytest
 
 import jaxqgsf as qg
 from experiments import robustness
-from jaxqgsf._tasks.smoothing import backward
+from jaxqgsf._smoothing import backward
 
 STILL = qg.Model(
     A=1, C=1, Q=0.01, R=0.01, initial_mean=20, initial_cov=1, quantizer=qg.UniformQuantizer(1)

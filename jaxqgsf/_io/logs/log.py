@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxqgsf._estimate.detectors.levels import between_levels
+from jaxqgsf._estimate.detectors.sensor import Sensor, infer_sensor, quantizer_of
 from jaxqgsf._io.logs.faults import fault
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.lattice import between_levels
 from jaxqgsf._model.quantizers import Quantizer
-from jaxqgsf._model.sensor import Sensor, infer_sensor, quantizer_of
 from jaxqgsf._model.uniform import UniformQuantizer
 from jaxqgsf._xla.boundary import compiled
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqgsf._estimate.detectors.levels import between_levels, stray_readings
 from jaxqgsf._io.logs.detection import choose_layout
 from jaxqgsf._io.logs.faults import LogError, listed, rows_at
 from jaxqgsf._io.logs.files import open_log
@@ -14,7 +15,6 @@ from jaxqgsf._io.logs.layout import YEAR, Key
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.read import Reader
 from jaxqgsf._io.logs.spacing import duration, even_steps
-from jaxqgsf._model.lattice import between_levels, stray_readings
 
 
 def read_log(

@@ -9,17 +9,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxqgsf._io.assumptions import PerSensor, oddities, sensors_of
+from jaxqgsf._estimate.assumptions import PerSensor, oddities, sensors_of
+from jaxqgsf._estimate.detectors.guess import model_for
+from jaxqgsf._estimate.detectors.sensor import Sensor, numbers_of
+from jaxqgsf._fitting.fit import FitResult
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._io.model_files.parts import part_table
-from jaxqgsf._model.guess import model_for
-from jaxqgsf._model.sensor import Sensor, numbers_of
 from jaxqgsf._model.structural.kinds import Inputs
 from jaxqgsf._model.structural.parts import Parts
 from jaxqgsf._storage.versions import VERSIONS
-from jaxqgsf._tasks.fitting.fit import FitResult
 
 _FITTED = "# Fitted: "
 _REMARKS = {

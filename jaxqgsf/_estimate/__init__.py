@@ -1,0 +1,1 @@
+"""From a log to the signal behind it, with no model given."""

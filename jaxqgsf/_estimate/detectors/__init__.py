@@ -1,0 +1,1 @@
+"""What a column of readings shows of its sensor: levels, wrapping and outliers."""

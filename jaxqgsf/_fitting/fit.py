@@ -1,0 +1,230 @@
+"""Maximum-likelihood estimates of a model from its readings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxqgsf._arrays import Numbers, check_count, is_traced
+from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.method import Method
+from jaxqgsf._fitting.maximise import Maximum, maximise
+from jaxqgsf._fitting.objective import make_objective
+from jaxqgsf._fitting.parameters import Free, Parameters, parameters_of
+from jaxqgsf._model.model import Model
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.structural.parts import Parts
+from jaxqgsf._progress import progress_bar
+from jaxqgsf._xla.boundary import standard_arithmetic
+
+
+@dataclasses.dataclass(frozen=True)
+class FitResult:
+    """What `fit` found.
+
+    Attributes:
+        model: The model at the maximum.
+        log_likelihood: Its log-likelihood.
+        converged: Whether a Newton step would gain next to nothing and no direction curves upwards.
+        parameters: A dict of the free arrays, or the user's own pytree.
+        standard_errors: In the same shape, from the curvature: 0 for an entry that was not free,
+            and infinite for one that is `undetermined`. None with over 200 parameters.
+        undetermined: The names of the entries that the data do not determine.
+        history: The log-likelihood at the start and after each iteration.
+        message: How the search ended, and what to do if it did not converge.
+        names: The names of the P free entries. Of a covariance, those on or below the diagonal.
+        covariance: (P, P), of the estimates of those entries, in float64. A flat direction has a
+            large but finite variance, which cancels in any function that the data determine. None
+            with over 200 parameters.
+
+    Example:
+        ```python
+        found = qg.fit(model, y, free=["Q"])
+        assert abs(found.parameters["Q"] - 0.05) < 3 * found.standard_errors["Q"]
+        ```
+    """
+
+    model: Any
+    log_likelihood: float
+    converged: bool
+    parameters: Any
+    standard_errors: Any
+    undetermined: tuple[str, ...]
+    history: Float[np.ndarray, " iterations"]
+    message: str
+    names: tuple[str, ...] = ()
+    covariance: Float[np.ndarray, "P P"] | None = None
+    _search: tuple[Parameters, Maximum] | None = dataclasses.field(default=None, repr=False)
+
+    @standard_arithmetic()
+    def standard_errors_of(self, function: Callable[[Any], Any]) -> Any:
+        """The standard errors of a function of the parameters, by the delta method.
+
+        The data may determine a function, such as a pole, without determining its arguments.
+
+        Args:
+            function: From a pytree like `parameters` to real numbers, in an array or any pytree.
+                JAX differentiates it.
+
+        Returns:
+            Errors in the shape of the function's result, infinite where it is undetermined.
+
+        Raises:
+            ValueError: If the fit has no `covariance`, or the function's result is not real or
+                has no finite derivative.
+
+        Example:
+            ```python
+            found = qg.fit(model, y, free=["Q"])
+            error = found.standard_errors_of(lambda x: jnp.log(x["Q"]))
+            assert np.allclose(error, found.standard_errors["Q"] / found.parameters["Q"])
+            ```
+        """
+        if self._search is None or self._search[1].uncertainty is None:
+            raise ValueError("this fit has no covariance; it takes at most 200 free parameters")
+        moved, found, uncertainty = *self._search, self._search[1].uncertainty
+
+        def at(theta: Array) -> Any:
+            return jax.tree.map(jnp.asarray, function(moved.tree(moved.values(theta))))
+
+        def errors(value: Array, slopes: Array) -> Array:
+            if not jnp.issubdtype(value.dtype, jnp.floating):
+                raise ValueError(
+                    f"the function must return real floating-point numbers; got {value.dtype}. "
+                    "Of a complex number, take abs and angle, or real and imag"
+                )
+            rows = np.asarray(slopes, float).reshape(value.size, len(found.theta))
+            if not np.isfinite(rows).all():
+                raise ValueError("the function has no finite derivative at the fitted parameters")
+            return jnp.asarray(uncertainty.errors(rows).reshape(value.shape), value.dtype)
+
+        theta = jnp.asarray(found.theta)
+        return jax.tree.map(errors, at(theta), jax.jacfwd(at)(theta))
+
+
+@standard_arithmetic()
+def fit(
+    model: AnyModel | Parts | Callable[[Any], AnyModel],
+    y: Numbers,
+    u: Numbers = None,
+    *,
+    times: Numbers = None,
+    free: Free | None = None,
+    parameters: Any = None,
+    prepare: Callable[[Any], AnyModel] | None = None,
+    method: Method = DEFAULT,
+    iterations: int = 1000,
+    progress: bool = False,
+) -> FitResult:
+    """Find the model that makes the readings most probable, with standard errors.
+
+    $$\\hat\\theta = \\mathrm{argmax}_\\theta \\, \\log P(y_{0:T-1} \\mid \\theta).$$
+
+    The search is local, needs no learning rate, and keeps covariances positive.
+
+    Args:
+        model: Where to start, as a `Model`, a `NonlinearModel` or `Parts`; or, with `parameters`,
+            a function from them to a model.
+        y: (T, p), the readings, or a list of independent series of any lengths.
+        u: (T, m), the inputs, or a list of them.
+        times: (T,), or a list of them. The model is then a `Model` of rates, as `discretize` takes
+            it, and so is the result's.
+        free: What to fit, by default `("A", "Q")`: whole arrays, entries such as `"A[0,1]"`,
+            `"Q[diagonal]"` or `"B[nonzero]"`, or a dict of boolean masks. The rest stays as it is.
+            For `Parts`, names such as `"trend.time_constant"`; by default all but the priors and
+            the seasons' periods. For a `NonlinearModel`, by default `("dynamics", "Q")`: a
+            function's name frees all of its floating-point arrays, but no Python number, and a
+            path such as `"dynamics.damping"` or `"dynamics.layers.0"` some of them.
+        parameters: Any pytree, for a parametrisation of your own.
+        prepare: Turns the model into the one to filter, as `discretize` does.
+        method: How to filter. It must have a gradient.
+        iterations: The most that the search may take.
+        progress: Show a progress bar.
+
+    Returns:
+        A `FitResult`.
+
+    Raises:
+        ValueError: For bad input, or if the filter fails at the start.
+        TypeError: Under `jit` or `vmap`. Use `log_likelihood` there.
+
+    Example:
+        ```python
+        found = qg.fit(model, y, free=["Q"])
+        assert found.converged and found.log_likelihood >= qg.log_likelihood(model, y)
+        ```
+    """
+    if is_traced((model, y, u, times, parameters)):
+        raise TypeError("fit runs its search from Python; under jit or vmap, use log_likelihood")
+    if isinstance(method, Method) and not method._differentiable:
+        raise ValueError(f"{type(method).__name__} has no gradient to fit with; use GSF()")
+    check_count(iterations, "iterations", least=0)
+    moved = parameters_of(model, free, parameters)
+    objective = make_objective(moved, prepare, y, u, times, method)
+    with progress_bar(progress, desc="fit", unit=" iterations") as bar:
+
+        def report(value: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
+            bar.update()
+
+        found = maximise(objective, moved.start(), moved.unitless(), iterations, report)
+    return _result(moved, found, iterations)
+
+
+@eqx.filter_jit
+def _describe(moved: Parameters, theta: Any, with_slopes: bool) -> Any:
+    slopes = jax.jacfwd(moved.values)(theta) if with_slopes else None
+    # A function may close over its parameters, and cannot leave a compiled program.
+    model = moved.model(theta)
+    return model if isinstance(model, Model) else None, moved.tree(moved.values(theta)), slopes
+
+
+@eqx.filter_jit
+def _as_tree(moved: Parameters, errors: Any) -> Any:
+    return moved.tree(errors, rest=0.0)
+
+
+def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
+    names, uncertainty = tuple(moved.names()), found.uncertainty
+    model, values, slopes = _describe(moved, found.theta, uncertainty is not None)
+    model = moved.model(jnp.asarray(found.theta)) if model is None else model
+    errors, covariance, undetermined = None, None, ()
+    if uncertainty is not None:
+        rows = np.asarray(slopes, float)
+        each = np.where(uncertainty.level, np.inf, uncertainty.errors(rows))
+        undetermined = tuple(np.array(names)[np.isinf(each)].tolist())
+        errors, covariance = (
+            _as_tree(moved, each.astype(slopes.dtype)),
+            rows @ uncertainty.cov @ rows.T,
+        )
+        covariance = (covariance + covariance.T) / 2
+    done = len(found.history) - 1
+    if found.converged:
+        message = f"converged in {done} iterations"
+    elif done >= iterations:
+        message = f"not converged in {done} iterations; raise iterations"
+    else:
+        message = (
+            f"not converged: stuck after {done} iterations, short of a maximum; start elsewhere"
+        )
+    if undetermined:
+        message += f"; the data do not determine {', '.join(undetermined)}"
+    history = np.array(found.history)
+    return FitResult(
+        model=model,
+        log_likelihood=float(history[-1]),
+        converged=found.converged,
+        parameters=values,
+        standard_errors=errors,
+        undetermined=undetermined,
+        history=history,
+        message=message,
+        names=names,
+        covariance=covariance,
+        _search=(moved.for_keeping(), found),
+    )

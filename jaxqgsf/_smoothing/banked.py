@@ -1,0 +1,187 @@
+"""A step of a bank taken backwards, in the coordinates e of `_gaussian/bank.py`.
+
+The smoothed mean and covariance of e go back by Rauch, Tung and Striebel's recursion, and each
+group's mixture goes back through its own merges. They meet twice. Before a reading is undone, its
+group's mixture is mapped onto the moments of e, which know of all the other groups. And after a
+prediction is undone, e is given what each mixture found beyond the Gaussian recursion.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxqgsf._filters.gsf.trail import BankTrail
+from jaxqgsf._filters.method import Step
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.arithmetic import epsilon, tiny
+from jaxqgsf._gaussian.bank import Bank, remainder
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.reversal import smoothed_before
+from jaxqgsf._gaussian.unmerge import stretch, with_moments
+from jaxqgsf._smoothing.backward import Retraced, Undone, WayBack, unabsorbed
+from jaxqgsf._xla import loops
+from jaxqgsf._xla.kernel import kernel
+
+# Newton and Schulz's steps for a square root. These settle eigenvalues a thousand times apart.
+_ROOT_STEPS = 12
+
+
+class _Gaussian(NamedTuple):
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+
+    def along(self, axes: Float[Array, "d e"]) -> "_Gaussian":
+        return _Gaussian(linalg.apply(axes.T, self.mean), linalg.congruence(axes.T, self.cov))
+
+    def moved(
+        self, axes: Float[Array, "d e"], matrix: Float[Array, "e e"], shift: Float[Array, " e"]
+    ) -> "_Gaussian":
+        """With its coordinates t along these orthonormal axes replaced by `matrix @ t + shift`."""
+
+        def turned(x: Array) -> Array:
+            own = linalg.apply(axes.T, x)
+            across = x - linalg.apply(axes, own) if len(axes) > len(matrix) else 0
+            return across + linalg.apply(axes, linalg.apply(matrix, own))
+
+        mean = turned(self.mean) + linalg.apply(axes, shift)
+        return _Gaussian(mean, linalg.symmetrize(turned(turned(self.cov).T)))
+
+    def before(self, A: Float[Array, "d d"], Q: Float[Array, "d d"]) -> "_Gaussian":
+        """The smoothed e, where this is the smoothed A e + N(0, Q), and both were standard."""
+        kept = remainder(A.T)
+        cov = linalg.apply(kept, kept) + linalg.congruence(A.T, Q + self.cov)
+        return _Gaussian(linalg.apply(A.T, self.mean), cov)
+
+
+class _Group(NamedTuple):
+    """A group's smoothed mixture, and what the Gaussian recursion gives in its place."""
+
+    shape: Components
+    gaussian: _Gaussian
+
+
+class _Later(NamedTuple):
+    """`groups` has a first axis of groups."""
+
+    e: _Gaussian
+    groups: _Group
+
+
+class ThroughTheBank(WayBack):
+    def tape(self, step: Step, predicted: Bank, filtered: Bank) -> Any:
+        assert step.trail is not None
+        moved, factor = filtered.ahead(step.A, step.Q)
+        A, Q = linalg.apply(factor.whitener, moved), linalg.congruence(factor.whitener, step.Q)
+        return step.trail.correction, filtered._replace(shapes=None), A, Q
+
+    def last(self, predicted: Bank) -> _Later:
+        standard = _Gaussian(0 * predicted.mean, linalg.identity(predicted.root))
+        moments = _Gaussian(*jax.vmap(Components.moments)(predicted.shapes))
+        return _Later(standard, _Group(predicted.shapes, moments))
+
+    def back(self, later: _Later, tape: Any, known: Array) -> tuple[_Later, Retraced]:
+        readings, bank, A, Q = tape
+        e, groups = kernel(lambda: later.e.before(A, Q)), later.groups
+        e = kernel(lambda: loops.scan(_beyond_gaussian, e, (groups, bank.loadings))[0])
+        mean = bank.mean + linalg.apply(bank.root, e.mean)
+        cov = linalg.tidied(linalg.congruence(bank.root, e.cov))
+        mixture = None
+        if self.keeps_mixtures:
+            mixture = with_moments(
+                _smoothed_bank(bank, e, groups.shape).components(), mean, cov, known
+            )
+        start = _Later(e, groups)
+        earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
+        return earlier, undone.retraced(mean, cov, mixture)
+
+    def moves(self, predicted: Bank, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
+        return linalg.apply(rows, predicted.root).T
+
+    def widened(self, later: _Later, shift: Array, cov: Array) -> _Later:
+        return later._replace(e=_Gaussian(later.e.mean + shift, later.e.cov + cov))
+
+
+def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Float[Array, "n d"]]) -> tuple[Any, None]:
+    """With what one group's mixture found beyond the Gaussian recursion."""
+    (shape, gaussian), axes = given
+    (mean, cov), own = shape.moments(), linalg.apply(axes.T, e.mean)
+    matrix = _transport(gaussian.cov, cov)
+    moved = e.moved(axes, matrix, mean - gaussian.mean + own - linalg.apply(matrix, own))
+    # A group with no sensors has axes that are not orthonormal, and its first component alone.
+    return jax.tree.map(lambda *x: jnp.where(shape.weights[0] < 1, *x), moved, e), None
+
+
+def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Undone]:
+    """Back through one reading."""
+    e, groups = later
+
+    def onto_the_axes() -> Components:
+        shape = Components(
+            *(lax.dynamic_index_in_dim(x, trail.group, 0, False) for x in groups.shape)
+        )
+        return _mapped_onto(shape, e.along(trail.axes), trail.root, trail.mean)
+
+    def before() -> _Group:
+        A, Q = trail.loadings, remainder(trail.loadings)
+        predicted = linalg.apply(A, trail.shape.means)
+        shape = smoothed_before(trail.shape, predicted, A, Q, parents, known)
+        return _Group(shape, _Gaussian(*parents.moments()).before(A, Q))
+
+    # As the filter judges it, in the prediction's own deviations.
+    smoothed, known = kernel(onto_the_axes), (8 * epsilon(e.cov)) ** 2 * (1 + trail.mean**2)
+    parents, undone = kernel(lambda: unabsorbed(smoothed, trail.reading, known))
+    groups = jax.tree.map(
+        lambda x, own: lax.dynamic_update_index_in_dim(x, own, trail.group, 0),
+        groups,
+        kernel(before),
+    )
+    return _Later(e.moved(trail.axes, trail.root, trail.mean), groups), undone
+
+
+def _mapped_onto(
+    shape: Components, target: _Gaussian, matrix: Float[Array, "d d"], shift: Float[Array, " d"]
+) -> Components:
+    """`matrix @ s + shift`, where s has the mixture's shape and the target's moments."""
+    mean, cov = shape.moments()
+    centred = shape._replace(means=shape.means - mean[:, None])
+    whole = linalg.apply(matrix, _transport(cov, target.cov))
+    return centred.mapped(whole, linalg.apply(matrix, target.mean) + shift, 0 * cov)
+
+
+def _smoothed_bank(bank: Bank, e: _Gaussian, shapes: Components) -> Bank:
+    root = linalg.factor(e.cov).root
+
+    def view(_: None, given: tuple[Array, Components]) -> tuple[None, tuple[Array, Components]]:
+        axes, shape = given
+        target = e.along(axes)
+        own = linalg.factor(target.cov)
+        shape = _mapped_onto(shape, target, own.whitener, -linalg.apply(own.whitener, target.mean))
+        filler = jnp.where(own.positive[None], 0, linalg.identity(target.cov))
+        loadings = linalg.apply(linalg.apply(root.T, axes), own.whitener.T)
+        return None, (loadings, shape._replace(covs=shape.covs + filler[..., None]))
+
+    loadings, shapes = loops.scan(view, None, (bank.loadings, shapes))[1]
+    mean = bank.mean + linalg.apply(bank.root, e.mean)
+    return Bank(mean, linalg.apply(bank.root, root), loadings, shapes, bank.groups)
+
+
+def _transport(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A map from one covariance to the other that does not turn: the root of their ratio.
+
+    A triangular one would turn a mixture's shape into directions that belong to other groups.
+    """
+    own, eye = linalg.factor(cov), linalg.identity(cov)
+    half = linalg.apply(own.whitener, linalg.factor(target).root)
+    ratio = linalg.apply(half, half.T) + jnp.where(own.positive[None], 0, eye)
+    size = linalg.diagonal(ratio).sum() + tiny(ratio)
+
+    def refine(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        change = 1.5 * eye - 0.5 * linalg.apply(pair[1], pair[0])
+        return (linalg.apply(pair[0], change), linalg.apply(change, pair[1])), None
+
+    rough = loops.scan(refine, (ratio / size, eye), length=_ROOT_STEPS)[0][0] * jnp.sqrt(size)
+    root = linalg.apply(stretch(linalg.apply(rough, rough.T), ratio), rough)
+    return eye + linalg.apply(linalg.apply(own.root, root - eye), own.whitener)

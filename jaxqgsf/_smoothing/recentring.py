@@ -1,0 +1,183 @@
+"""A second pass for a smoother, when later readings put the posterior far in the filter's tails.
+
+A mixture is accurate where it has mass. After a jump of a hundred deviations, the states before it
+lie where the mixture's tails are anyone's guess. An exact change of measure brings them back. For
+any numbers nu[t], write each cell's indicator as
+
+    1(z in cell) = exp(nu z) * [exp(-nu z) 1(z in cell)].
+
+The first factors only give the Gaussian noises a mean, so the posterior is that of a model with
+other offsets, whose likelihood decays within each cell. With nu from expectation propagation, that
+model's filter has its mass where the posterior has. A rough nu costs no exactness.
+
+In a nonlinear model the same offsets leave out a factor: the exponential of nu times the part of
+each function that its tangent misses. The second pass is kept only if that factor is nearly level.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxqgsf._filters.method import Step, Verdict
+from jaxqgsf._filters.scan import Carry, Recorder
+from jaxqgsf._filters.status import Status, failure
+from jaxqgsf._filters.surprise import HOPELESS, SURPRISING
+from jaxqgsf._filters.sweeps import Log
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._smoothing.expectation_propagation import locate
+from jaxqgsf._smoothing.glitches import without_jumps
+
+# In nats: how far in the filter's tails a smoothed state may lie, and one more for each state. At
+# these depths the error is about 0.05 deviations. A nonlinear model's mixture has rougher tails.
+_DEEP, _DEEP_IF_NONLINEAR = 9.0, 5.5
+# In nats: how much the factor that a nonlinear model leaves out may change over one deviation.
+_MOST_BEND = 1.0
+
+
+class Changes(NamedTuple):
+    """To a step: what `locate` found, the outliers to leave out, and whether to trust the rest."""
+
+    drift: Float[Any, "*T n"] | None
+    output: Float[Any, "*T p"] | None
+    outliers: Bool[Any, "*T p"] | None
+    trusting: Bool[Any, " *T"]
+
+
+class Filtered(NamedTuple):
+    """The rows of the way there."""
+
+    log_likelihood: Float[Any, " *T"]
+    surprise: Float[Any, " *T"]
+    verdict: Verdict | None
+    moments: tuple[Float[Any, "*T n"], Float[Any, "*T n n"]]
+
+
+class Estimates(NamedTuple):
+    """The rows of the way back. `depth` is how far in the filter's tails they lie, in nats."""
+
+    mean: Float[Any, "*T n"]
+    cov: Float[Any, "*T n n"] | None
+    depth: Float[Any, " *T"]
+    outliers: Float[Any, "*T p"] | None
+    kept: Any
+
+
+class Pass(NamedTuple):
+    """`status` is that of the way there, and `check` that of the way back."""
+
+    status: Status
+    filtered: Filtered
+    check: Status
+    estimates: Estimates
+
+
+class Outcome(NamedTuple):
+    """The likelihoods are always those of the model and the readings as they were given."""
+
+    estimates: Estimates
+    step_log_likelihood: Float[Any, " T"]
+    reliable: Bool[Any, " T"]
+    status: Status
+
+
+class _Plan(NamedTuple):
+    initial_mean: Float[Any, " n"]
+    changes: Changes
+    sound: Bool[Any, ""]
+
+
+class Changing(Recorder):
+    """For a run whose extras are `Changes`."""
+
+    heeds_surprises = True
+
+    def step(self, step: Step, extra: Changes) -> Step:
+        system, bounds = step.system, step.bounds
+        if bounds.junk is not None and extra.outliers is not None:
+            junk = bounds.junk._replace(probability=jnp.where(extra.trusting, 0, bounds.junk[0]))
+            bounds = bounds.without(extra.outliers)._replace(junk=junk)
+        if extra.drift is not None and extra.output is not None:
+            noise = linalg.apply(system.R, extra.output)
+            system = system._replace(drift=system.drift + extra.drift, bias=system.bias + noise)
+            decay = jnp.where(bounds.width > 0, extra.output, 0)
+            bounds = bounds.shifted(-noise)._replace(decay=decay)
+        return step._replace(system=system, bounds=bounds)
+
+
+def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> Float[Array, ""]:
+    """How far in the tails of the filtered Gaussian a smoothed mean lies, in nats."""
+    unknown = linalg.diagonal(cov) > 1e3 * known
+    factor = linalg.factor(linalg.restricted(cov, unknown), 1e3 * float(jnp.finfo(cov.dtype).eps))
+    white = jax.lax.stop_gradient(linalg.apply(factor.whitener, shift))
+    return 0.5 * (white * white).sum()
+
+
+def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass]) -> Outcome:
+    """`attempt`, made again if the log has a surprise, or a lasting jump among outliers."""
+    xp, model, steps = log.xp, log.problem.model, log.problem.steps
+    (p, n), dtype = model.C.shape[-2:], first.surprise.dtype
+    recentres = log.method._at_a_surprise() == "recentre"
+    deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
+    drift, output = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
+    outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
+    none = Changes(drift, output, outliers, xp.zeros(steps, bool))
+    plain = _Plan(xp.asarray(model.initial_mean, dtype), none, np.False_)
+
+    def planned(plan: _Plan) -> Pass:
+        start = first if plan is plain else log.begin(initial_mean=plan.initial_mean)
+        return attempt(start, plan.changes)
+
+    def in_the_tails(one: Pass) -> Bool[Any, " T"]:
+        return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
+
+    def failed(one: Pass) -> Any:
+        _, surprise, verdict, _ = one.filtered
+        # Without its doubtful readings a log would lose a little, so with outliers it takes more.
+        lost = (
+            in_the_tails(one)
+            if verdict is None
+            else verdict.believed.any(1) | (surprise > HOPELESS)
+        )
+        return (lost.any() | (one.check.code != 0)) & (one.status.code == 0)
+
+    def revise(one: Pass) -> _Plan:
+        changes = none
+        if (found := _outliers(one, xp)) is not None:
+            changes = none._replace(outliers=found > 0.5, trusting=xp.ones(steps, bool))
+        if not recentres:
+            return plain._replace(changes=changes, sound=np.True_)
+        at = locate(log, Changing(), changes, one.estimates.mean, one.filtered.moments)
+        mean = plain.initial_mean + (xp.asarray(model.initial_cov, dtype) * at.initial[None]).sum(1)
+        changes = changes._replace(drift=at.drift, output=at.output)
+        return _Plan(mean, changes, at.converged & (at.bend < _MOST_BEND))
+
+    if not steps or (not recentres and outliers is None):
+        one = planned(plain)
+        better, other = np.False_, one
+    else:
+        one, plan, other = log.twice(planned, plain, failed, revise)
+        better = failed(one) & plan.sound & (other.status.code == 0) & (other.check.code == 0)
+
+    hopeless, status = one.filtered.surprise > HOPELESS, one.check
+    if steps:
+        status = log.where(hopeless.any(), failure("surprise", hopeless.argmax()), status)
+    status = log.where(better | (one.status.code != 0), one.status, status)
+    estimates = log.where(better, other.estimates, one.estimates)
+    estimates = estimates._replace(outliers=_outliers(one, xp))
+    doubted = log.where(better, other.estimates.depth > deep, in_the_tails(one))
+    reliable = ~doubted | (log.method._at_a_surprise() is None)
+    return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
+
+
+def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:
+    """Each reading's probability of being one: the filter's, unless the way back can tell."""
+    verdict, found = one.filtered.verdict, one.estimates.outliers
+    if verdict is None:
+        return None
+    if found is not None:
+        verdict = verdict._replace(probability=xp.clip(found + verdict.probability, 0, 1))
+    return without_jumps(verdict, xp)

@@ -1,0 +1,211 @@
+"""Whole trajectories from the posterior: filter forwards, then sample backwards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxqgsf._arrays import (
+    MOST_RESULT_NUMBERS,
+    MOST_WORKING_NUMBERS,
+    Numbers,
+    as_key,
+    check_count,
+    check_size,
+)
+from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.precision import unresolved_variances
+from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure
+from jaxqgsf._filters.scan import Carry, Given, advance, mixture_size
+from jaxqgsf._filters.status import Status, no_failure
+from jaxqgsf._filters.sweeps import Log, Sweep, driven
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.mixture import draw
+from jaxqgsf._gaussian.regression import count_pieces
+from jaxqgsf._gaussian.reversal import reverse
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.series import System, system_at
+from jaxqgsf._smoothing.recentring import (
+    Changes,
+    Changing,
+    Estimates,
+    Filtered,
+    Pass,
+    depth,
+    recentred,
+)
+
+# A step's samples, and roughly their covariance.
+_Drawn = tuple[Float[Array, "n S"], Float[Array, "n n"]]
+
+
+def sample_posterior(
+    key: PRNGKeyArray | int,
+    model: AnyModel,
+    y: Numbers,
+    u: Numbers = None,
+    *,
+    samples: int = 1,
+    method: Method = DEFAULT,
+) -> Float[Array, "samples T n"]:
+    """Draw whole trajectories given the whole log, backwards through the filtered mixtures.
+
+    $$p(x_t \\mid x_{t+1}, y_{0:T-1}) \\propto p(x_t \\mid y_{0:t}) \\, p(x_{t+1} \\mid x_t).$$
+
+    Args:
+        key: A key or a seed.
+        model: The model.
+        y: (T, p), the readings, as for `filter`.
+        u: (T, m), the inputs, if the model has any.
+        samples: How many trajectories.
+        method: How to filter. One that carries points needs a Q that is not singular.
+
+    Returns:
+        The trajectories, (samples, T, n).
+
+    Raises:
+        ValueError: For bad input, or if the filter fails. Under `jit`, they are NaN instead.
+
+    Example:
+        ```python
+        paths = qg.sample_posterior(1, model, y, samples=200)
+        chance_of_exceeding_one = (paths.max(axis=1) > 1).mean()
+        ```
+    """
+    problem = make_problem(model, y, u, method)
+    key, samples = as_key(key), check_count(samples, "samples")
+    paths, status = driven(_sample, problem, method, key, samples)
+    raise_for_failure(problem, status)
+    return paths
+
+
+def _sample(log: Log, key: PRNGKeyArray, samples: int) -> tuple[Array, Status]:
+    first, xp, model = log.begin(), log.xp, log.problem.model
+    n, size = model.A.shape[-1], mixture_size(first.belief)
+    count = size // (1 + n + n * n)
+    count *= count_pieces(n, count) if model._curves else 1
+    paths = samples * log.problem.steps * n
+    check_size(paths, MOST_RESULT_NUMBERS, "the trajectories", "lower samples")
+    check_size(samples * n * max(count, n), MOST_WORKING_NUMBERS, "a step", "lower samples")
+
+    def attempt(carry: Carry, changes: Changes) -> Pass:
+        sweep, start = (
+            _Sampling(log.method, key, samples),
+            (carry, xp.zeros(n, carry.surprise.dtype)),
+        )
+        found = log.there_and_back(sweep, start, changes, 4 * (size + samples * n))
+        return Pass(log.status(found.carry[0]), found.rows, found.earliest[-1], found.rows_back)
+
+    found = recentred(log, first, attempt)
+    paths = xp.moveaxis(found.estimates.kept, -1, 0)
+    return log.where(found.status.code == 0, paths, xp.full_like(paths, xp.nan)), found.status
+
+
+class _Beliefs(Changing):
+    reverses, reports_glitches = "components", True
+
+    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
+        # A function's arrays are the same at every step, and may be a whole network's.
+        system, curved = (
+            step.system._replace(f=None, h=None, noise=None),
+            () if step.system.f else None,
+        )
+        return (step.number, filtered.components(), system, curved), step.surprise, step.verdict
+
+
+class _Sampling(Sweep):
+    method: Method
+    key: PRNGKeyArray
+    samples: int = eqx.field(static=True)
+
+    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, Any]:
+        following, rows = advance(problem, self.method, _Beliefs(), carry[0], item)
+        tape, surprise, verdict = rows.reports
+        row = Filtered(rows.log_likelihood, surprise, verdict, tape[1].moments())
+        known = unresolved_variances(row.moments[0], problem.model.initial_cov, tape[2].R)
+        return (following, jnp.maximum(carry[1], known)), row, tape
+
+    def turn(self, carry: Any) -> tuple[_Drawn, Float[Array, " n"], Status]:
+        """The samples start one step beyond the log, so that the last step is like any other."""
+        beyond, key = carry[0].belief.components(), jax.random.fold_in(self.key, carry[0].steps)
+        return (draw(key, beyond, self.samples), beyond.moments()[1]), carry[1], no_failure()
+
+    def backward(
+        self, problem: Problem, later: Any, item: Given, tape: Any
+    ) -> tuple[Any, Estimates]:
+        (drawn, known, check), (number, belief, system, curved) = later, tape
+        key = jax.random.fold_in(self.key, number)
+        if curved is None:
+            drawn = _draw_earlier(key, belief, system, drawn[0], drawn[1], known)
+        else:
+            own = system_at(problem.model, item.varying, item.u)
+            system = system._replace(f=own.f, noise=own.noise)
+            drawn = _draw_from_pieces(key, belief, system, drawn[0]), drawn[1]
+        (mean, cov), own = belief.moments(), drawn[0].mean(1)
+        # The mean of few samples is itself some way off.
+        far = depth(own - mean, (1 + 1 / self.samples) * cov, known)
+        return (drawn, known, check), Estimates(own, None, far, None, drawn[0])
+
+
+def _draw_earlier(
+    key: PRNGKeyArray,
+    belief: Components,
+    system: System,
+    later: Float[Array, "n S"],
+    later_cov: Float[Array, "n n"],
+    known: Float[Array, " n"],
+) -> _Drawn:
+    """x[t] given x[t+1] and y[0..t], which is again a mixture."""
+    choosing, spreading = jax.random.split(key)
+    ahead = system.predict(belief)
+    gain, covs, factor = reverse(belief.covs, system.A, system.Q, later_cov, known)
+    pick = _chooser(choosing, ahead, factor, later)
+
+    # Draw a pair (x[t], x[t+1]) freely and move it onto the given x[t+1]. No conditional
+    # covariance is formed, so none can come out negative.
+    noise = jax.random.normal(spreading, (2, *later.shape), later.dtype)
+    free = pick(belief.means) + linalg.apply_each(pick(linalg.pivoted_root(belief.covs)), noise[0])
+    miss = later - system.next_state(free)
+    miss -= linalg.apply(linalg.factor(system.Q).root, noise[1])
+    return free + linalg.apply_each(pick(gain), miss), (belief.weights[None, None] * covs).sum(2)
+
+
+def _draw_from_pieces(
+    key: PRNGKeyArray, belief: Components, system: System, later: Float[Array, "n S"]
+) -> Float[Array, "n S"]:
+    """The same for nonlinear dynamics, which are linear within each piece."""
+    choosing, spreading = jax.random.split(key)
+    pieces = system.pieces(belief)
+    ahead = pieces.mapped(system.drift, system.Q)
+    factor = linalg.factor(ahead.covs)
+    pick = _chooser(choosing, ahead, factor, later)
+    free, noise = jax.random.normal(spreading, (2, *later.shape), later.dtype)
+    spread = linalg.pivoted_root(pieces.leftover + system.Q[..., None])
+    miss = later - pick(ahead.means) - linalg.apply_each(pick(pieces.slopes), free)
+    miss -= linalg.apply_each(pick(spread), noise)
+    white = linalg.multiply_each(factor.whitener, pieces.slopes)
+    gain = linalg.multiply_each(linalg.transpose(white), factor.whitener)
+    free += linalg.apply_each(pick(gain), miss)
+    return pick(pieces.x.means) + linalg.apply_each(pick(pieces.roots), free)
+
+
+def _chooser(
+    key: PRNGKeyArray, ahead: Components, factor: linalg.Factor, later: Float[Array, "n S"]
+) -> Callable[[Array], Array]:
+    """Draw the component from which each sample came. The result picks that one's arrays."""
+    each = linalg.Factor(*(x[..., None] for x in factor))
+    logs = each.log_density(later[:, None] - ahead.means[..., None])
+    running = jnp.cumsum(jax.nn.softmax(logs + jnp.log(ahead.weights)[:, None], axis=0), axis=0)
+    levels = jax.random.uniform(key, (1, later.shape[1]), later.dtype)
+    chosen = (running[:-1] <= levels * running[-1:]).sum(0)
+
+    def pick(x: Array) -> Array:
+        return x if x.shape[-1] == 1 else x[..., chosen]
+
+    return pick
