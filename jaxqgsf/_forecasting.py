@@ -29,7 +29,7 @@ from jaxqgsf._model.probabilities import probability_of
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.series import as_inputs
 from jaxqgsf._model.times import Clock
-from jaxqgsf._xla.boundary import compiled, is_bare
+from jaxqgsf._xla.boundary import compiled, is_eager
 
 _CURVED_CAPACITY = 128
 
@@ -141,7 +141,7 @@ def forecast(
     steps = None if steps is None else check_count(steps, "steps", least=0)
     problem = make_problem(model, (), u, DEFAULT, start)
     clock = clock_for(model)
-    ahead = _forecast_in_blocks if is_bare((problem, clock)) else _forecast
+    ahead = _forecast_in_blocks if is_eager((problem, clock)) else _forecast
     result = ahead(problem, steps, clock)
     raise_for_bad_input(problem, result.status)
     return result

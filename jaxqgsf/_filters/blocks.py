@@ -40,7 +40,7 @@ from jaxqgsf._model.model import has_its_axes, with_arrays
 from jaxqgsf._model.series import varying_arrays
 from jaxqgsf._model.times import Clock
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import is_bare, program
+from jaxqgsf._xla.boundary import is_eager, program
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.padding import padded
 
@@ -51,14 +51,14 @@ _MOST_NUMBERS = 2**21
 
 def goes_in_blocks(problem: Problem, *others: Any) -> bool:
     """One reading after another is quicker with a program of its own, whose results need no cut."""
-    return _length(problem) > (problem.start is not None) and is_bare((problem, others))
+    return _length(problem) > (problem.start is not None) and is_eager((problem, others))
 
 
 def is_next_reading(problem: Problem) -> bool:
     """Whether to run it `at_once`. Whoever has set up a cache on disk would rather not compile."""
     going_on = problem.start is not None and _length(problem) == 1
     # Its arrays may be anything, and looking at them all would take longer than the step.
-    return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_bare(())
+    return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_eager(())
 
 
 def block_length(numbers: int) -> int:

@@ -15,7 +15,7 @@ from jaxqgsf._model.model import Model, is_varying, replace, with_clock
 from jaxqgsf._model.series import varying_arrays
 from jaxqgsf._model.times import as_times, clock_of, intervals_of
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import compiled, is_bare, standard_arithmetic
+from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.padding import padded, room_for
 
@@ -76,7 +76,7 @@ def discretize(model: Model, dt: Numbers = None, *, times: Numbers = None) -> Mo
             raise ValueError(
                 f"{name} has {x.shape[0]} steps, but there are {intervals.size} intervals"
             )
-    padding = intervals.ndim and is_bare((model, intervals))
+    padding = intervals.ndim and is_eager((model, intervals))
     discrete = replace(
         model, **(_over_with_padding if padding else _over)(_rates(model), intervals)
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._model.quantizers import Quantizer
-from jaxqgsf._xla.boundary import compiled, is_bare, standard_arithmetic
+from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
 
 # How many cells of each channel are tried at once. It is fixed, so that one program serves.
 _CELLS = 128
@@ -51,7 +51,7 @@ class _Trial(NamedTuple):
 def check_edges(quantizer: Quantizer, p: int, y: Any = None) -> None:
     """Raise if most cells are wrong, or that of a reading in `y`. Traced values are passed over."""
     own = quantizer._with_own_edges() if isinstance(quantizer, Quantizer) else None
-    if own is None or not is_bare((own, y)):
+    if own is None or not is_eager((own, y)):
         return
     leaves, structure = jax.tree.flatten(own)
     numbers = tuple((x.dtype, x.shape, x.tobytes()) for x in map(np.asarray, leaves))

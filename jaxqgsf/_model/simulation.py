@@ -23,7 +23,7 @@ from jaxqgsf._model.model import Curves, Model, is_covariance, replace, sizes, w
 from jaxqgsf._model.nonlinear import AnyModel, as_model
 from jaxqgsf._model.series import as_inputs, system_at, varying_arrays, working_dtype
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import compiled, is_bare
+from jaxqgsf._xla.boundary import compiled, is_eager
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.padding import draws_by_position, padded, room_for
 
@@ -62,7 +62,7 @@ def simulate(
     if u is not None and not is_traced(u) and not np.isfinite(u).all():
         raise ValueError(f"u must be finite; row {np.argwhere(~np.isfinite(u))[0, 0]} is not")
     key = as_key(key)
-    if is_bare((key, model, u)) and draws_by_position(key):
+    if is_eager((key, model, u)) and draws_by_position(key):
         states, y = _simulate_with_padding(key, model, u, steps)
     else:
         states, y = _simulate(key, model, u, steps, None)

@@ -103,7 +103,7 @@ def at_once(x: Array) -> Array:
     return lax.cond(False, call_back, lambda: x)
 
 
-def is_bare(arguments: Any) -> bool:
+def is_eager(arguments: Any) -> bool:
     """Whether a call with these comes straight from Python, with JAX as it is by default.
 
     Its arrays may then be cut and joined in NumPy.
