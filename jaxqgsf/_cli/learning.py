@@ -37,7 +37,7 @@ def init(
     `fit` and `smooth` take the file as it is.
     """
     from jaxqgsf._cli.outputs import Outputs, say
-    from jaxqgsf._io.model_files.writing import first_model_file
+    from jaxqgsf._estimate.first_model import first_model_file
 
     outputs = Outputs(output, None, [log])
     given = dict(map(setting, settings or []))

@@ -9,12 +9,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxqgsf._estimate.assumptions import PerSensor, oddities, sensors_of
 from jaxqgsf._estimate.detectors.guess import model_for
 from jaxqgsf._estimate.detectors.sensor import Sensor, numbers_of
 from jaxqgsf._fitting.fit import FitResult
 from jaxqgsf._io.logs.log import Log
-from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._io.model_files.parts import part_table
 from jaxqgsf._model.structural.kinds import Inputs
@@ -56,21 +54,9 @@ def fitted_text(source: ModelFile, result: FitResult, folder: Path) -> str:
     return note + version + tomlkit.dumps(document)
 
 
-def first_model_file(
-    path: Path, settings: Mapping[str, Any], told: Mapping[str, PerSensor]
-) -> tuple[str, list[str]]:
-    """A model file for a log, and notes on what was found.
-
-    `settings` are those of [columns], and `told` is what is known of the sensors.
-    """
-    log = read_log(path, **settings)
-    sensors = sensors_of(log, told)
-    notes = [*log.notes, *(x for at, own in enumerate(sensors) for x in oddities(log, at, own))]
+def first_text(log: Log, sensors: Sequence[Sensor], notes: Sequence[str]) -> str:
+    """A first model file for a log, with a random walk behind each sensor."""
     even = log.steps is not None and bool((np.diff(log.steps) == 1).all())
-    return _first_text(log, sensors, even, notes), [*notes, "--set changes what was assumed."]
-
-
-def _first_text(log: Log, sensors: Sequence[Sensor], even: bool, notes: Sequence[str]) -> str:
     # A limit is the nearest that a censored reading comes to a value.
     limits = np.where(log.censored == 0, np.nan, log.outputs).T
     filled = [
