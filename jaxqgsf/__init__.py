@@ -6,6 +6,8 @@ import ast as _ast
 import importlib as _importlib
 import pkgutil as _pkgutil
 
+from jaxqgsf._xla.exporting import register_for_export as _register_for_export
+
 _HOMES = {
     name.name: str(line.module)
     for line in _ast.parse(_pkgutil.get_data(__name__, "__init__.pyi") or b"").body
@@ -13,12 +15,14 @@ _HOMES = {
     for name in line.names
 }
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+_register_for_export()
 
 
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(_importlib.import_module(_HOMES[name]), name)
+    _register_for_export()
     return value
 
 

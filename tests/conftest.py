@@ -8,6 +8,10 @@ import pytest
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tests count compilations and patch the library, so this process keeps no programs on disk.
+jax.config.update("jax_enable_compilation_cache", False)
+for variable in ("JAXQGSF_CACHE", "JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE"):
+    os.environ.pop(variable, None)
 # Tracing makes millions of small objects, and little garbage.
 gc.set_threshold(100_000)
 
@@ -38,7 +42,7 @@ LONGEST_FIRST = (
 
 @pytest.fixture(autouse=True, scope="session")
 def own_compilation_cache(tmp_path_factory):
-    """Commands that tests start leave the user's cache alone."""
+    """Processes that tests start share a cache, and leave the user's alone."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield

@@ -80,12 +80,10 @@ def _prepare_the_process() -> None:
     gc.set_threshold(100_000)
     import jax
 
-    from jaxqgsf._cli.cache import use_compilation_cache
     from jaxqgsf._cli.stopping import stop_on_signals
 
     stop_on_signals()
     jax.config.update("jax_enable_x64", True)
-    use_compilation_cache()
 
 
 def main() -> NoReturn:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jaxtyping import Array, Float
 
-from jaxqgsf._xla.boundary import compiled, standard_arithmetic
+from jaxqgsf._xla.boundary import as_static, compiled, standard_arithmetic
 from jaxqgsf._xla.kernel import kernel
 
 # Models must load even if this part of JAX moves.
@@ -117,7 +118,7 @@ def as_function(given: Any, signature: Signature) -> Function:
     shapes = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype, True)) for x in arrays)
     known = _examined(program, shapes, signature)
     if known:
-        return Function(arrays, program, *known)
+        return Function(arrays, as_static(program, arrays, *signature.arguments(np.zeros)), *known)
     traced = _traced(program, shapes, signature)
     count = len(arrays)
     traits = (
@@ -129,7 +130,7 @@ def as_function(given: Any, signature: Signature) -> Function:
         # A caller's `grad` or `vmap` reaches these only if they are arguments.
         return Function((*traced.consts, *arrays), _Replayed(traced.jaxpr), *traits)
     known[:] = traits
-    return Function(arrays, program, *traits)
+    return as_function(given, signature)
 
 
 @functools.lru_cache(256)

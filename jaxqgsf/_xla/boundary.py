@@ -11,14 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxqgsf._xla.kernel import CPU_OPTIONS
 from jaxqgsf._xla.loops import varying_like
 
+try:
+    from jaxqgsf._xla.persistent import persistent
+    from jaxqgsf._xla.recording import recorded
+except (ImportError, AttributeError):
+    # A part of JAX has moved. Programs are then compiled in each process.
+    persistent = recorded = None
+
 # LLVM's higher levels take a fifth longer, and gain nothing on these programs.
 OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}
-# In seconds.
+# In seconds: about what it takes to be woken, so spinning for longer would gain nothing.
 _LONGEST_SPIN = 1e-4
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -39,6 +46,8 @@ def compiled(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
     - `standard_arithmetic` holds, and `debug_nans` sees only the results;
     - a mesh has no explicit axes, so no operation needs to be told how its result is sharded;
     - under `shard_map` all arguments vary alike, so a derivative is summed over devices only once.
+
+    Called from Python, it is `kept`.
     """
 
     def decorate(function: _Function) -> _Function:
@@ -56,9 +65,32 @@ def compiled(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
                 _raise_for_nans(results, function.__name__)
             return results
 
-        return cast(_Function, jax.jit(bounded, static_argnums=static, **settings))
+        return kept(*static, **settings)(cast(_Function, bounded))
 
     return decorate
+
+
+def kept(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
+    """`jax.jit`, whose programs are kept on disk for later processes if it is called from Python.
+
+    The function may read no global that changes, since only its source is part of the key.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        jitted = jax.jit(function, static_argnums=static, **settings)
+        with contextlib.suppress(AttributeError, TypeError):
+            jitted = persistent(jitted, static, settings) if persistent else jitted
+        return cast(_Function, jitted)
+
+    return decorate
+
+
+def as_static(function: Callable[..., Array], *shapes: PyTree) -> Callable[..., Array]:
+    """A user's function, in a form that lets a program which holds it be loaded without tracing.
+
+    It may then be called only with arguments of these shapes.
+    """
+    return recorded(function, *shapes) if recorded else function
 
 
 def program(*static: int) -> Callable[[_Function], _Function]:
@@ -95,7 +127,7 @@ def at_once(x: Array) -> Array:
 
     JAX hands all but the smallest programs to another thread, which takes several times as long as
     a step. It cannot do that with one that may call back into Python. This callback is never
-    reached, and XLA drops it, but JAX keeps such a program out of its cache on disk.
+    reached, and XLA drops it.
     """
     if jax.default_backend() != "cpu":
         return x
@@ -116,7 +148,7 @@ def is_eager(arguments: Any) -> bool:
     return jax.sharding.get_abstract_mesh().empty and not isinstance(_constant(), Tracer)
 
 
-@jax.jit
+@kept()
 def _constant() -> Array:
     """Inside a caller's `jit`, even this is traced."""
     return jnp.zeros((), bool)

@@ -42,8 +42,9 @@ def _load() -> Callable[[Callable[[], Any]], Any] | tuple[str, int]:
 
 # Settled once, before anything is traced, so that no cache holds a program of the other kind.
 _COMPILER = _load()
+HAS_COMPILER = callable(_COMPILER)
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if callable(_COMPILER) else {}
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if HAS_COMPILER else {}
 """For whole programs of our own. One that may be inside a caller's `jit` can have no options."""
 
 

@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
-from jaxqgsf._cli.cache import own_folder
 from tests.cases import ROOT
 from tests.cli.heater import run, write_model
 from tests.logs.forms import FORMS, sample
@@ -174,54 +173,17 @@ def test_a_full_disk_is_one_line_and_a_repeated_command_is_not_compiled_again(co
     assert (done.returncode, done.stderr) == (1, "jaxqgsf: the output: No space left on device\n")
     environment = os.environ | {"JAX_LOG_COMPILES": "1"}
     again = subprocess.run([*command, log], env=environment, capture_output=True, text=True)
-    assert "cache hit for 'jit__filter_block'" in again.stderr
+    assert again.returncode == 0 and "Compiling" not in again.stderr
 
 
-def test_a_damaged_entry_of_the_cache_is_replaced_without_a_word(command, log, tmp_path):
-    def filtered(**more):
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)} | more
-        return subprocess.run([*command, log], env=environment, check=True, **PIPES)
+def test_the_variables_of_jax_move_the_cache_or_turn_it_off(command, log, tmp_path):
+    def filtered(**variables):
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)} | variables
+        return subprocess.run([*command, log], env=environment, check=True, **PIPES).stdout
 
-    first = filtered()
-    for entry in (tmp_path / "jaxqgsf").iterdir():
-        os.truncate(entry, entry.stat().st_size // 2)
-    second = filtered()
-    assert second.stdout == first.stdout and b"cache" not in second.stderr
-    assert b"cache hit for 'jit__filter_block'" in filtered(JAX_LOG_COMPILES="1").stderr
-
-
-@pytest.fixture
-def cache(tmp_path, monkeypatch):
-    """A folder that is reached through a link, and has one entry."""
-    (tmp_path / "disk" / "cache").mkdir(0o755, parents=True)
-    (tmp_path / "home").mkdir(0o755)
-    (tmp_path / "home" / "link").symlink_to("../disk/cache")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home" / "link"))
-    folder = own_folder()
-    assert folder.stat().st_mode & 0o777 == 0o700
-    folder.chmod(0o755)
-    (folder / "entry").touch(0o644)
-    return folder
-
-
-WAY = ["home", "disk", "disk/cache", "disk/cache/jaxqgsf", "disk/cache/jaxqgsf/entry"]
-
-
-@pytest.mark.parametrize("part", WAY)
-def test_no_cache_is_used_that_others_can_write_to(cache, tmp_path, capsys, part):
-    assert own_folder() == cache
-    (tmp_path / part).chmod(0o757)
-    assert own_folder() is None
-    assert capsys.readouterr().err.endswith(f"{Path(part).name}\n")
-    (tmp_path / part).chmod(0o1777)
-    assert own_folder() == (None if "jaxqgsf" in part else cache)
-
-
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
-@pytest.mark.parametrize("part", [*WAY, "home/link"])
-def test_no_cache_is_used_that_another_user_owns(cache, tmp_path, part):
-    os.lchown(tmp_path / part, 12345, -1)
-    assert own_folder() is None
+    moved = filtered(JAX_COMPILATION_CACHE_DIR=str(tmp_path / "moved"))
+    assert filtered(JAX_ENABLE_COMPILATION_CACHE="false") == moved
+    assert list((tmp_path / "moved").glob("*.jaxqgsf")) and not (tmp_path / "jaxqgsf").exists()
 
 
 def test_importing_changes_no_setting_and_loads_no_library_of_the_edges():
