@@ -5,9 +5,11 @@
 import ast as _ast
 import importlib as _importlib
 import pkgutil as _pkgutil
+import sys as _sys
+import time as _time
 
-from jaxqgsf._xla.exporting import register_for_export as _register_for_export
-
+# A source file that is newer than this may not be the code that runs, so no program is then kept.
+_IMPORTED_AT = _time.time()
 _HOMES = {
     name.name: str(line.module)
     for line in _ast.parse(_pkgutil.get_data(__name__, "__init__.pyi") or b"").body
@@ -15,6 +17,15 @@ _HOMES = {
     for name in line.names
 }
 __all__ = sorted(_HOMES)  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def _register_for_export() -> None:
+    if "jax" in _sys.modules:
+        from jaxqgsf._xla.exporting import register_for_export
+
+        register_for_export()
+
+
 _register_for_export()
 
 

@@ -23,7 +23,6 @@ from jax.extend.core import Primitive
 import jaxqgsf as qg
 from jaxqgsf._storage import programs
 from jaxqgsf._storage.programs import program_folder, read_program, write_program
-from jaxqgsf._xla import environment
 from jaxqgsf._xla.boundary import as_static, compiled
 from jaxqgsf._xla.description import Describer, UndescribableError
 from tests.cases import ROOT
@@ -36,7 +35,7 @@ GAIN = 1.0
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXQGSF_CACHE", str(tmp_path / "programs"))
     # The source may be edited while the tests run. Another process tests what then happens.
-    monkeypatch.setattr(environment, "IMPORTED_AT", np.inf)
+    monkeypatch.setattr(qg, "_IMPORTED_AT", np.inf)
     return tmp_path / "programs"
 
 
@@ -77,7 +76,11 @@ def same(a, b):
 
 def test_results_are_rebuilt_with_their_classes_static_fields_keys_and_weak_types():
     quantizer = qg.UniformQuantizer(0.5, rounding="floor")
-    tree = {"b": [1.0, None, np.int8(3)], "a": (quantizer, qg.GSF(8, reduction="kl")), "c": ()}
+    tree = {
+        "b": [1.0, None, np.int8(3)],
+        "a": (quantizer, qg.GSF(capacity=8, reduction="kl")),
+        "c": (),
+    }
     tree["key"] = jax.random.split(jax.random.key(1))
     (first, how), (second, then) = (anew(jax.lax.stop_gradient, tree) for _ in range(2))
     assert (how, then) == ("compiled", "loaded") and same(first, second)
@@ -99,10 +102,10 @@ def test_a_loaded_program_serves_later_calls_and_leaves_transformations_to_jax()
 def test_arguments_that_differ_in_any_way_get_programs_of_their_own(folder):
     floor, nearest = (qg.UniformQuantizer(3.0, rounding=x) for x in ("floor", "nearest"))
     calls = [
-        *((jnp.negative, (x,), ()) for x in (X, X[:2], X.astype("f4"), X[:, None], X[0], 1.0, 1)),
+        *((jax.lax.neg, (x,), ()) for x in (X, X[:2], X.astype("f4"), X[:, None], X[0], 1.0, 1)),
         (jnp.square, (X,), ()),
-        *((jnp.multiply, (np.int32(2), x), (1,)) for x in (1, 1.0, True, 0.0, -0.0)),
-        *((jnp.subtract, (2.0, 3.0), (i,)) for i in (0, 1)),
+        *((jnp.true_divide, (np.int32(2), x), (1,)) for x in (1, 1.0, True, 0.0, -0.0)),
+        *((jnp.true_divide, (2.0, 3.0), (i,)) for i in (0, 1)),
         *((functools.partial(jnp.roll, shift=k), (X,), ()) for k in (1, 2)),
         *((qg.UniformQuantizer.quantize, (x, X), ()) for x in (floor, nearest)),
     ]

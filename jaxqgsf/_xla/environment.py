@@ -16,7 +16,6 @@ from jax._src.config import trace_context, trace_context_names
 from jax._src.lib import xla_client
 from jax.extend.backend import get_compile_options
 
-from jaxqgsf._xla import IMPORTED_AT
 from jaxqgsf._xla.description import Describer, UndescribableError, digest
 from jaxqgsf._xla.kernel import HAS_COMPILER
 
@@ -49,8 +48,9 @@ def is_source_newer() -> bool:
         changes = [t for x in map(Path.stat, _sources()) for t in (x.st_mtime, x.st_ctime)]
     except OSError:
         return True
+    imported = sys.modules["jaxqgsf"]._IMPORTED_AT
     # Times far ahead come from a wrong clock where the package was built.
-    return not changes or any(IMPORTED_AT <= t <= time.time() + 60 for t in changes)
+    return not changes or any(imported <= t <= time.time() + 60 for t in changes)
 
 
 def _sources() -> list[Path]:

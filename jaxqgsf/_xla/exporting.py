@@ -14,7 +14,7 @@ _NAME = "jaxqgsf"
 
 
 def register_for_export() -> None:
-    """Tell JAX, if it has been imported, of the classes that have been imported."""
+    """Tell JAX of the classes that have been imported."""
     export = sys.modules.get("jax._src.export._export")
     with contextlib.suppress(AttributeError):
         export.deserialization_registry[_NAME] = object, bytes, _deserialise  # pyright: ignore
