@@ -166,5 +166,5 @@ def bad_reading(problem: Problem, row: int, channel: int) -> str:
 def raise_for_failure(problem: Problem, status: Status) -> None:
     """For results that have no `ok` of their own to carry a numerical failure."""
     raise_for_bad_input(problem, status)
-    if not is_traced(status) and np.asarray(status.code):
+    if not is_traced(status) and not status.ok:
         raise FloatingPointError(f"the filter failed {status}")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 from jaxqgsf._arrays import is_traced
 from jaxqgsf._indicator.indicator import UNSOUND
 from jaxqgsf._model.model import AXES, COVARIANCES
+from jaxqgsf._xla.boundary import is_eager
 
 DERIVATIVE = (
     "the derivative of dynamics or output is NaN or infinite where the state may be; keep a root "
@@ -79,6 +81,9 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        if isinstance(self.code, jax.Array) and is_eager(self.code):
+            # JAX would compile a program for this comparison in every process.
+            return jax.device_put(np.asarray(self.code) == 0)
         return self.code == 0
 
     @property

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxqgsf._arrays import as_key, check_count, is_traced
 from jaxqgsf._indicator.indicator import MOST_INDICATOR_COMPONENTS, Indicator
+from jaxqgsf._xla.boundary import kept
 
 _BINS = 4096
 _SAMPLES_AT_ONCE = 2**16
@@ -59,7 +60,7 @@ def train_indicator(
     return _train(as_key(key), components, samples, iterations)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@kept(1, 2, 3)
 def _train(key: PRNGKeyArray, components: int, samples: int, iterations: int) -> Indicator:
     shares, points, spreads = _binned(key, samples)
 

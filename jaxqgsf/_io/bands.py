@@ -12,6 +12,7 @@ from jaxqgsf._gaussian.mixture import Mixture, to_components, to_mixture
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.series import system_at, varying_arrays
 from jaxqgsf._smoothing.smoother import SmoothResult
+from jaxqgsf._xla.boundary import kept
 
 
 class Band(NamedTuple):
@@ -49,7 +50,7 @@ def make_band(
     return Band(label, time, *map(np.asarray, found))
 
 
-@jax.jit
+@kept()
 def _intervals(
     model: Model, varying: dict[str, Array], u: Array | None, states: Mixture
 ) -> tuple[Array, Array, Array]:

@@ -13,7 +13,6 @@ fixed point is that of the Gaussian model with the sites for readings.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -21,6 +20,7 @@ from jaxtyping import Array, Float
 from jaxqgsf._gaussian.arithmetic import fast_log, rsqrt
 from jaxqgsf._gaussian.linalg import outer
 from jaxqgsf._gaussian.truncated import truncate
+from jaxqgsf._xla.boundary import kept
 from jaxqgsf._xla.kernel import kernel
 
 PAIRS = 8
@@ -89,7 +89,7 @@ def _masks() -> tuple[Array, Array]:
     return jnp.eye(2 * PAIRS), _partner(jnp.eye(2 * PAIRS))
 
 
-@jax.jit
+@kept()
 def forward(
     start: tuple[Array, Array], loading: Array, moves: Moves, offsets: Array, sites: Site
 ) -> tuple[tuple[Array, Array], Filtered]:
@@ -111,7 +111,7 @@ def forward(
     return kernel(lambda: lax.scan(step, start, (moves, offsets, sites)))
 
 
-@jax.jit
+@kept()
 def backward(
     end: tuple[Array, Array],
     loading: Array,
