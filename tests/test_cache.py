@@ -96,6 +96,8 @@ def test_a_loaded_program_serves_later_calls_and_leaves_transformations_to_jax()
     np.testing.assert_array_equal(results, np.outer([1, 3, 2, 2], [1, 3, 7]))
     np.testing.assert_array_equal(jax.grad(lambda x: loaded(x).sum())(X), [3, 2, 1])
     np.testing.assert_array_equal(jax.jit(lambda: loaded(X))(), [1, 3, 7])
+    with jax.disable_jit():
+        np.testing.assert_array_equal(loaded(X), [1, 3, 7])
     assert loaded(jax.device_put(X, jax.devices()[0])).committed
 
 

@@ -69,7 +69,7 @@ def persistent(jitted: Any, static: Sequence[int], settings: object) -> Callable
         call.store(outcome[1])
         return outcome
 
-    dispatcher = functools.wraps(jitted._fun)(_dispatcher(jitted.__name__, on_miss, static))
+    dispatcher = functools.wraps(jitted._fun)(_dispatcher(jitted._fun, on_miss, static))
     # With these it has `lower` and `eval_shape`, and `debug_nans` can run it again.
     vars(dispatcher).update(vars(jitted))
     return dispatcher
@@ -233,13 +233,16 @@ def _dispatch(executable: Any, interface: _Interface) -> _Dispatch:
     )
 
 
-def _dispatcher(name: str, on_miss: Callable[..., Any], static: Sequence[int]) -> Any:
-    keys = pxla.JitGlobalCppCacheKeys()
-    return _jax.pjit(name, on_miss, on_miss, static, (), keys, dispatch_registry, pxla.cc_shard_arg)
+def _dispatcher(
+    plain: Callable[..., Any], on_miss: Callable[..., Any], static: Sequence[int]
+) -> Any:
+    """It calls `plain` only under `disable_jit`."""
+    name, keys = getattr(plain, "__name__", "program"), pxla.JitGlobalCppCacheKeys()
+    return _jax.pjit(name, plain, on_miss, static, (), keys, dispatch_registry, pxla.cc_shard_arg)
 
 
 def _run(dispatch: _Dispatch, static: Sequence[int], arguments: Sequence[object]) -> Any:
     """A dispatcher's first call only tells it what to run. It may refuse unusual arguments."""
-    once = _dispatcher("loaded", lambda *_: (_NOT_RUN, dispatch, False), static)
+    once = _dispatcher(lambda *_: _NOT_RUN, lambda *_: (_NOT_RUN, dispatch, False), static)
     once(*arguments)
     return once(*arguments)
