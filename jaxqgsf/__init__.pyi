@@ -8,9 +8,10 @@ from jaxqgsf._filters.baselines.rao_blackwell import RaoBlackwellFilter
 from jaxqgsf._filters.filtering import FilterResult, filter, log_likelihood
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.gsf.reduction import Reduction
-from jaxqgsf._filters.method import Method, Step
+from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.online import OnlineFilter
 from jaxqgsf._filters.state import FilterState
+from jaxqgsf._filters.step import Step
 from jaxqgsf._filters.steps import correct, predict
 from jaxqgsf._fitting.fit import FitResult, fit
 from jaxqgsf._fitting.tuning import tune_indicator

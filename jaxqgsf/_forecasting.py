@@ -1,37 +1,34 @@
 """States, outputs and readings beyond the end of the log."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxqgsf._arrays import Numbers, check_count, host_readings
-from jaxqgsf._filters.blocks import Blocks
-from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.driver import Driver
 from jaxqgsf._filters.gsf.single import first_mixture
-from jaxqgsf._filters.method import Corrected, Step
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input, validated
-from jaxqgsf._filters.resuming import caught_up, clock_for
-from jaxqgsf._filters.scan import Recorder, run
+from jaxqgsf._filters.method import Correction
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
+from jaxqgsf._filters.recursion import Carry, advance
+from jaxqgsf._filters.run import driven
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, record
+from jaxqgsf._filters.step import Step
 from jaxqgsf._filters.steps import Propagate
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces
-from jaxqgsf._model.model import Model, replace
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.probabilities import probability_of
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.series import as_inputs
-from jaxqgsf._model.times import Clock
-from jaxqgsf._xla.boundary import compiled, is_eager
+from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._xla.boundary import compiled
 
-_CURVED_CAPACITY = 128
+# Nonlinear dynamics change the mixture's shape, which takes as many components as `GSF` has.
+_NONLINEAR_CAPACITY = 128
 
 
 class Forecast(eqx.Module):
@@ -139,74 +136,49 @@ def forecast(
         ```
     """
     steps = None if steps is None else check_count(steps, "steps", least=0)
-    problem = make_problem(model, (), u, DEFAULT, start)
-    clock = clock_for(model)
-    ahead = _forecast_in_blocks if is_eager((problem, clock)) else _forecast
-    result = ahead(problem, steps, clock)
+    problem = make_problem(model, (), u, _Onwards(), start, timed=True)
+    steps = as_inputs(problem.model, problem.u, steps)[1]
+    # Every reading ahead is missing. A length that is symbolic is beyond NumPy.
+    xp = np if isinstance(steps, int) else jnp
+    y = xp.full((steps, problem.model.p), np.nan, problem.model.R.dtype)
+    problem = problem.replace(y=y, independent=None)
+    result = driven(_forecast, problem)
     raise_for_bad_input(problem, result.status)
     return result
 
 
 class _Onwards(Propagate):
-    def _start(self, prior: Components, model: Model) -> Components:
-        """Nonlinear dynamics change the mixture's shape, which takes components to follow."""
-        if model._curves is None:
+    def _start(self, prior: Components, model: StateSpace | None) -> Belief:
+        if model is None or model.is_linear:
             return prior
-        return first_mixture(normalised(prior), model, _CURVED_CAPACITY)
+        return first_mixture(normalised(prior), model, _NONLINEAR_CAPACITY)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
-        found = super()._correct(belief, step)
+    def _correct(self, belief: Belief, step: Step) -> Correction:
+        unchanged = super()._correct(belief, step)
         if step.system.h is None:
-            return found
+            return unchanged
         z = step.system.observe(belief).components()
-        return found._replace(faults={"output": ~jnp.isfinite(z.means).all()})
+        return unchanged._replace(faults={"output": ~jnp.isfinite(z.means).all()})
 
 
-class _Outputs(Recorder):
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        states = normalised(predicted.components())
-        outputs = step.system.observe(states).components()
-        return *states.moments(), *outputs.moments(), to_mixture(states), to_mixture(outputs)
+def _forecast(driver: Driver) -> Forecast:
+    first, model = driver.begin(), driver.problem.model
+    count = first.belief.capacity * (1 if model.is_linear else count_pieces(1, _NONLINEAR_CAPACITY))
+    last, rows = driver.forwards(_step, first, numbers=count * (1 + model.n + model.p) ** 2)
+    status = driver.status(last)
+    ok = driver.xp.asarray(status.code == 0)
+    return Forecast(*rows, quantizer=model.quantizer, status=status, ok=ok)
 
 
-@compiled(1)
-def _forecast(problem: Problem, steps: int | None, clock: Clock | None) -> Forecast:
-    model = replace(problem.model)
-    problem = validated(_unread(problem, model, steps, jnp))
-    found = run(caught_up(problem, _Onwards(), clock), _Onwards(), _Outputs(), None)
-    status = found.final.status
-    if problem.u is not None and problem.steps:
-        status = _with_inputs_checked(status, problem, found.final.steps)
-    return Forecast(*found.reports, quantizer=model.quantizer, status=status, ok=status.ok)
-
-
-def _forecast_in_blocks(problem: Problem, steps: int | None, clock: Clock | None) -> Forecast:
-    model = replace(problem.model)
-    unread = _unread(problem, model, steps, np)
-    if not unread.steps:
-        return _forecast(problem, steps, clock)
-    blocks = Blocks.of(unread, _Onwards(), clock)
-    count = 1 if problem.start is None else problem.start.mixture.capacity
-    count = count if model._curves is None else _CURVED_CAPACITY * count_pieces(1, _CURVED_CAPACITY)
-    carry, rows = blocks.run(_Outputs(), count * (1 + sum(model.C.shape[-2:])) ** 2)
-    status = blocks.status(carry)
-    if blocks.problem.u is not None and np.isnan(blocks.problem.u).any():
-        status = _with_inputs_checked(status, blocks.problem, carry.steps)
-    reports, ok = jax.device_put((rows.reports, np.asarray(status.code) == 0))
-    return Forecast(*reports, quantizer=model.quantizer, status=status, ok=ok)
-
-
-def _unread(problem: Problem, model: Model, steps: int | None, xp: Any) -> Problem:
-    """With a missing reading at each step ahead. `xp` is NumPy or jax.numpy."""
-    _, steps = as_inputs(model, problem.u, steps)
-    y = xp.full((steps, model.C.shape[-2]), np.nan, model.C.dtype)
-    return Problem(model, y, problem.u, problem.start, None)
-
-
-def _with_inputs_checked(status: Status, problem: Problem, end: Array) -> Status:
-    """There are no readings here, but the outputs need their inputs all the same."""
-    unknown = jnp.isnan(jnp.asarray(problem.u)).any(1)
-    return record(status, {"u": unknown.any()}, end - problem.steps + unknown.argmax())
+def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, PyTree]:
+    if given.u is not None:
+        # There are no readings here, but the outputs need their inputs all the same.
+        status = record(carry.status, {"u": jnp.isnan(given.u).any()}, carry.steps)
+        carry = carry._replace(status=status)
+    carry, update = advance(problem, carry, given)
+    states = normalised(update.predicted.components())
+    outputs = update.step.system.observe(states).components()
+    return carry, (*states.moments(), *outputs.moments(), to_mixture(states), to_mixture(outputs))
 
 
 @compiled()

@@ -21,10 +21,11 @@ from jaxqgsf._forecasting import Forecast
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._io.bands import Band, make_band, mixtures_at
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.model import Model, replace, sizes
-from jaxqgsf._model.nonlinear import AnyModel, as_model
+from jaxqgsf._model.model import Model, sizes, varying_arrays, with_arrays
+from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.quantizers import Quantizer
-from jaxqgsf._model.series import as_series, varying_arrays
+from jaxqgsf._model.series import as_series
+from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
 
@@ -99,21 +100,21 @@ def plot_estimates(
         ```
     """
     problem = validated(make_problem(model, y, u, DEFAULT))
-    model = as_model(model, u)
-    check_result(result, model, problem.steps)
-    n, p, shown = sizes(model)["n"], sizes(model)["p"], thinned(problem.steps)
+    space = problem.model
+    check_result(result, space, problem.steps)
+    n, p, shown = space.n, space.p, thinned(problem.steps)
     if truth is not None:
         truth = as_series(host_floats(truth, "truth"), "truth", n, "states")
         if len(truth) != problem.steps:
             raise ValueError(f"truth has {len(truth)} steps, but y has {problem.steps}")
     y, truth = jax.tree.map(lambda x: np.asarray(x)[shown], (problem.y, truth))
-    band = make_band(*mixtures_at(result, shown), model, problem.u, shown, shown)
+    band = make_band(*mixtures_at(result, shown), space, problem.u, shown, shown)
     names = Names("step", [f"y{i + 1}" for i in range(p)], [f"x{i + 1}" for i in range(n)])
-    ahead = [] if forecast is None else [_ahead(forecast, model, future_u, problem.steps)]
-    return draw_estimates(model, y, [band, *ahead], names, truth)
+    ahead = [] if forecast is None else [_ahead(forecast, space, future_u, problem.steps)]
+    return draw_estimates(space, y, [band, *ahead], names, truth)
 
 
-def _ahead(forecast: Forecast, model: Model, u: Numbers, start: int) -> Band:
+def _ahead(forecast: Forecast, model: StateSpace, u: Numbers, start: int) -> Band:
     if not isinstance(forecast, Forecast):
         raise TypeError(f"forecast must come from forecast; got {type(forecast).__name__}")
     lengths, steps = sizes(model), len(forecast.mean)
@@ -128,11 +129,13 @@ def _ahead(forecast: Forecast, model: Model, u: Numbers, start: int) -> Band:
             raise ValueError(f"future_u must have the inputs of the forecast's {steps} steps")
     shown = thinned(steps)
     # Only the outputs' arrays are used, so any of the model's steps will do for the others.
-    constant = replace(model, **{name: x[-1] for name, x in varying_arrays(model).items()})
+    constant = with_arrays(model, {name: x[-1] for name, x in varying_arrays(model).items()})
     return make_band("forecast", forecast.mixtures[shown], constant, u, shown, start + shown)
 
 
-def check_result(result: FilterResult | SmoothResult, model: Model, steps: int) -> None:
+def check_result(
+    result: FilterResult | SmoothResult, model: Model | StateSpace, steps: int
+) -> None:
     if not isinstance(result, FilterResult | SmoothResult):
         raise TypeError(f"result must come from filter or smooth; got {type(result).__name__}")
     if result.mean.shape != (shape := (steps, sizes(model)["n"])) or not steps:
@@ -165,7 +168,7 @@ def time_axis(
 
 
 def draw_estimates(
-    model: Model | None,
+    model: Model | StateSpace | None,
     y: Float[np.ndarray, "S p"] | Cells,
     bands: Sequence[Band],
     names: Names,

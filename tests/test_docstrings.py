@@ -15,7 +15,7 @@ HOOKS = {"start", "correct", "predict", "quantize", "edges", "reduce"}
 # Classes that users are handed and never build, so that only some of their fields are public.
 PRIVATE_FIELDS = {
     "FilterState": {"last_reading", "bank", "streaks"},
-    "Step": {"system", "bounds", "independent", "y", "quantizer", "verdict", "trail", "surprise"},
+    "Step": {"system", "bounds", "independent", "y", "quantizer", "verdict", "keeps_trail"},
 }
 
 

@@ -1,7 +1,5 @@
 """How far a method is from the exact filter, on one model and log."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,12 +9,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxqgsf._filters.baselines.particle import ParticleFilter
 from jaxqgsf._filters.baselines.rao_blackwell import RaoBlackwellFilter
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem
-from jaxqgsf._filters.scan import Recorder, run
+from jaxqgsf._filters.problem import Given, Problem, validated
+from jaxqgsf._filters.recursion import Carry, advance
+from jaxqgsf._filters.traced import Traced
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
-from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._xla.boundary import compiled
 
 _RUNS = 8
 # In deviations. An error of this size adds a quarter of a percent to the mean squared error.
@@ -54,28 +52,39 @@ class Accuracy(eqx.Module):
         return "The accuracy is unknown, since the particle filter failed on these readings."
 
 
-class _Means(Recorder):
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        mean, cov = filtered.moments()
-        return mean, linalg.diagonal(cov)
-
-
+@compiled(3)
 def accuracy_of(
-    key: PRNGKeyArray, problem: Problem, method: Method, mean: Float[Array, "T n"], particles: int
+    key: PRNGKeyArray, problem: Problem, mean: Float[Array, "T n"], particles: int
 ) -> Accuracy:
-    """`mean` is what the method found for the `validated` problem."""
-
-    kind = ParticleFilter if problem.model._curves else RaoBlackwellFilter
+    """`mean` is what the problem's method gave."""
+    problem = validated(problem)
+    kind = RaoBlackwellFilter if problem.model.is_linear else ParticleFilter
 
     def reference(key: PRNGKeyArray) -> tuple[Array, Array]:
-        found = run(problem, kind(particles, key), _Means(), None)
-        return found.reports[0] + jnp.where(found.final.status.ok, 0, jnp.nan), found.reports[1]
+        driver = Traced(problem.replace(method=kind(particles, key)))
+        last, (means, variances) = driver.forwards(_step, driver.begin()._replace(surprise=None))
+        return means + jnp.where(driver.status(last).ok, 0, jnp.nan), variances
 
-    means, variances = lax.map(reference, jax.random.split(key, _RUNS))
+    means, variances = lax.map(reference, jax.random.split(jax.random.fold_in(key, 1), _RUNS))
     misses = means - mean[None]
     # A state that is known exactly differs by rounding alone.
     scale = variances.mean(0) + misses.var(0) + (1e3 * epsilon(mean) * mean) ** 2 + tiny(mean)
     own = (misses.var(0, ddof=1) / scale).mean() / _RUNS
     squared = (misses.mean(0) ** 2 / scale).mean() - own
-    remedy = method._remedy(problem.model) if isinstance(method, GSF) else "use GSF()"
-    return Accuracy(jnp.sqrt(jnp.maximum(squared, 0)), jnp.sqrt(own), remedy)
+    return Accuracy(jnp.sqrt(jnp.maximum(squared, 0)), jnp.sqrt(own), _remedy(problem))
+
+
+def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[Array, Array]]:
+    carry, update = advance(problem, carry, given)
+    mean, cov = update.filtered.moments()
+    return carry, (mean, linalg.diagonal(cov))
+
+
+def _remedy(problem: Problem) -> str:
+    """What to change for a smaller error."""
+    if not isinstance(method := problem.method, GSF):
+        return "use GSF()"
+    plan = method._plan_for(problem.model)
+    larger = f"raise capacity to {max(4 * plan.capacity, 64)}"
+    on_a_lattice = plan.passes or method.reduction == "auto"
+    return larger if on_a_lattice else f'{larger}, with reduction="auto"'

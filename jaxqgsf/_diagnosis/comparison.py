@@ -14,7 +14,7 @@ from jaxqgsf._estimate.detectors.wrapping import unwrapped
 from jaxqgsf._estimate.search.evidence import Evidence, readings_of
 from jaxqgsf._estimate.search.search import search
 from jaxqgsf._filters.baselines.point_mass import GridFilter
-from jaxqgsf._filters.filtering import compiled_filter
+from jaxqgsf._filters.filtering import run_filter
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem
@@ -35,7 +35,7 @@ def better_model(problem: Problem, method: Method) -> tuple[float, tuple[str, ..
     """
     if not isinstance(method, GSF | GridFilter):
         return None
-    own = compiled_filter(problem, method, False)
+    own = run_filter(problem)
     lower, upper, log_slope = _cells(problem, own.glitch_probability)
     counts = np.sum(~np.isnan(lower), axis=0)
     if ((counts > 0) & (counts < _FEWEST_READINGS)).any():

@@ -8,7 +8,7 @@ normal quantile is the residual.
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,11 +20,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxqgsf._arrays import MOST_POINTS, Numbers, as_key, check_count, is_traced
 from jaxqgsf._diagnosis.accuracy import Accuracy, accuracy_of
 from jaxqgsf._diagnosis.comparison import better_model
-from jaxqgsf._filters.blocks import Blocks, goes_in_blocks
+from jaxqgsf._filters.driver import Driver
 from jaxqgsf._filters.filtering import DEFAULT
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure, validated
-from jaxqgsf._filters.scan import Recorder, run
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_failure
+from jaxqgsf._filters.recursion import Carry, advance
+from jaxqgsf._filters.run import driven
 from jaxqgsf._filters.status import Status
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
@@ -34,7 +35,7 @@ from jaxqgsf._model.probabilities import TURNS
 from jaxqgsf._model.unwrapping import Unwrapped, short_way
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled
-from jaxqgsf._xla.padding import draws_by_position, padded, room_for
+from jaxqgsf._xla.padding import draws_by_position
 
 _FALSE_ALARMS = 0.01
 _MOST_SURPRISING = 10
@@ -164,37 +165,48 @@ def diagnose(
     key, problem = as_key(key), make_problem(model, y, u, method)
     lags = check_count(lags, "lags", most=1000)
     particles = None if particles is None else check_count(particles, "particles", 2, MOST_POINTS)
-    diagnosis, status = compiled_diagnosis(key, problem, method, lags, particles)
+    diagnosis, status = run_diagnosis(key, problem, lags, particles)
     raise_for_failure(problem, status)
-    return compared(diagnosis, problem, method) if compare else diagnosis
+    return compared(diagnosis, problem) if compare else diagnosis
 
 
-def compared(diagnosis: Diagnosis, problem: Problem, method: Method) -> Diagnosis:
+def compared(diagnosis: Diagnosis, problem: Problem) -> Diagnosis:
     """Failed, if a standard model does far better."""
-    better = None if is_traced(diagnosis) else better_model(problem, method)
+    better = None if is_traced(diagnosis) else better_model(problem, problem.method)
     if better is None:
         return diagnosis
     failed = jnp.zeros_like(diagnosis.passed)
     return dataclasses.replace(diagnosis, passed=failed, shortfall=better[0], better=better[1])
 
 
-class _Tails(Recorder):
-    reports_glitches = True
+class _Tails(NamedTuple):
+    """The probability below each of a cell's edges and above it, so that both keep their digits.
 
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        """The probability below each edge and above it, so that both tails keep their digits."""
-        z, bounds = step.system.observe(predicted), step.bounds.shifted(step.system.bias)
-        mirrored, edges = z.mirrored(), (bounds.lower, bounds.upper)
-        below, above = [z.cdf(x) for x in edges], [mirrored.cdf(-x) for x in edges]
-        if bounds.period is not None:
-            (mean, cov), h = z.moments(), step.system.h
-            # An unwrapped output's mean has followed the reading, and the cut must not.
-            mean = h.value + step.system.bias if isinstance(h, Unwrapped) else mean
-            found = _on_the_circle(z, bounds, mean, linalg.diagonal(cov))
-            choose = functools.partial(jnp.where, bounds.period > 0)
-            below, above = jax.tree.map(choose, found, (below, above))
-        junk = step.verdict and (step.verdict.probability, step.verdict.expected)
-        return below, above, bounds.seen, junk, filtered.moments()[0]
+    `outliers` has each reading's probability of being one, and what that was before it was read.
+    """
+
+    below: list[Float[Array, "*T p"]]
+    above: list[Float[Array, "*T p"]]
+    seen: Bool[Array, "*T p"]
+    outliers: tuple[Float[Array, "*T p"], Float[Array, "*T p"]] | None
+
+
+def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[_Tails, Array]]:
+    carry, update = advance(problem, carry, given)
+    system, verdict = update.step.system, update.step.verdict
+    z, bounds = system.observe(update.predicted), update.step.bounds.shifted(system.bias)
+    mirrored, edges = z.mirrored(), (bounds.lower, bounds.upper)
+    below, above = [z.cdf(x) for x in edges], [mirrored.cdf(-x) for x in edges]
+    if bounds.period is not None:
+        mean, cov = z.moments()
+        # An unwrapped output's mean has followed the reading, and the cut must not.
+        mean = system.h.value + system.bias if isinstance(system.h, Unwrapped) else mean
+        wrapped = _on_the_circle(z, bounds, mean, linalg.diagonal(cov))
+        choose = functools.partial(jnp.where, bounds.period > 0)
+        below, above = jax.tree.map(choose, wrapped, (below, above))
+    chances = update.outliers(problem.method)
+    outliers = None if verdict is None or chances is None else (chances, verdict.expected)
+    return carry, (_Tails(below, above, bounds.seen, outliers), update.filtered.moments()[0])
 
 
 def _on_the_circle(
@@ -222,50 +234,42 @@ def _on_the_circle(
     )
 
 
-def compiled_diagnosis(
-    key: PRNGKeyArray, problem: Problem, method: Method, lags: int, particles: int | None = None
+def run_diagnosis(
+    key: PRNGKeyArray, problem: Problem, lags: int, particles: int | None = None
 ) -> tuple[Diagnosis, Status]:
     """`diagnose`, without raising for bad values."""
-    if not (goes_in_blocks(problem, method, key) and draws_by_position(key)):
-        return _diagnose(key, problem, method, lags, particles)
-    blocks = Blocks.of(problem, method)
-    carry, rows = blocks.run(_Tails())
-    (*tails, mean), steps, status = rows.reports, blocks.steps, blocks.status(carry)
-    p, u = tails[2].shape[1], blocks.problem.u
-    # Padding is a run of missing readings, which the tests pass over.
-    room = room_for(steps, 64 * p)
-    u = None if u is None else padded(np.asarray(u, mean.dtype), room, np.nan)
-    found = _from_tails(key, padded(tails, room), u, status, lags)
-    cut = {name: padded(getattr(found, name), steps) for name in ("residuals", "tail_probability")}
-    cut["surprising"] = np.asarray(found.surprising)[: steps * p]
-    accuracy = None if particles is None else _accuracy(key, problem, method, mean, particles)
-    return dataclasses.replace(found, **jax.device_put(cut), accuracy=accuracy), status
+    return driven(_diagnose, problem, lags, particles, arrays=(key,))
 
 
-@compiled(3, 4)
 def _diagnose(
-    key: PRNGKeyArray, problem: Problem, method: Method, lags: int, particles: int | None
+    driver: Driver, lags: int, particles: int | None, key: PRNGKeyArray
 ) -> tuple[Diagnosis, Status]:
-    problem = validated(problem)
-    if not problem.steps:
+    problem, xp, steps = driver.problem, driver.xp, driver.problem.steps
+    if not steps:
         raise ValueError("y has no readings to diagnose")
-    found = run(problem, method, _Tails(), None)
-    (*tails, mean), status = found.reports, found.final.status
-    accuracy = None if particles is None else _accuracy(key, problem, method, mean, particles)
-    diagnosis = _from_tails(key, tails, problem.u, status, lags)
-    return dataclasses.replace(diagnosis, accuracy=accuracy), status
+    last, (tails, mean) = driver.forwards(_step, driver.begin()._replace(surprise=None))
+    status = driver.status(last)
+    u = None if problem.u is None else xp.asarray(problem.u, mean.dtype)
+    if draws_by_position(key):
+        # Padding is a run of missing readings, which the tests pass over.
+        numbers = 64 * problem.model.p
+        tails, u = driver.padded(tails, numbers), driver.padded(u, numbers, np.nan)
+    padded = _from_tails(key, tails, u, status, lags)
+    diagnosis = dataclasses.replace(
+        padded,
+        residuals=xp.asarray(padded.residuals)[:steps],
+        tail_probability=xp.asarray(padded.tail_probability)[:steps],
+        surprising=xp.asarray(padded.surprising)[: steps * problem.model.p],
+        accuracy=None if particles is None else accuracy_of(key, problem, mean, particles),
+    )
+    return diagnosis, status
 
 
 @compiled(4)
-def _accuracy(
-    key: PRNGKeyArray, problem: Problem, method: Method, mean: Array, particles: int
-) -> Accuracy:
-    return accuracy_of(jax.random.fold_in(key, 1), validated(problem), method, mean, particles)
-
-
-@compiled(4)
-def _from_tails(key: PRNGKeyArray, reports: Any, u: Any, status: Status, lags: int) -> Diagnosis:
-    below, above, seen, junk = reports
+def _from_tails(
+    key: PRNGKeyArray, probabilities: _Tails, u: Array | None, status: Status, lags: int
+) -> Diagnosis:
+    below, above, seen, junk = probabilities
     tests = {}
     if junk is not None:
         # With each left out by its own probability of being junk, the rest are a fair sample.

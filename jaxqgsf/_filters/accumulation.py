@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxqgsf._filters.method import Step
 from jaxqgsf._filters.precision import NARROWEST, renewed
 from jaxqgsf._filters.problem import Problem
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
-from jaxqgsf._gaussian.bank import Bank, Belief
+from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.model import arrays, is_varying
-from jaxqgsf._model.series import System
+from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
 
 _MOST_DOUBLINGS = 26
@@ -43,15 +44,13 @@ class Sizes(NamedTuple):
     slopes: dict[str, Float[Array, "_ n"]]
 
 
-def no_sizes(problem: Problem) -> Sizes | None:
+def no_sizes(model: StateSpace) -> Sizes | None:
     """None in float64, whose rounding would take billions of times as long to add up."""
-    (p, n), dtype = problem.model.C.shape[-2:], problem.model.C.dtype
+    n, p, dtype = model.n, model.p, model.R.dtype
     if dtype == jnp.float64:
         return None
-    curves = zip("AC", (n, p), problem.model._curves or (), strict=False)
-    slopes = {
-        name: jnp.zeros((rows, n), dtype) for name, rows, curve in curves if curve is not None
-    }
+    functions = ("A", n, model.dynamics), ("C", p, model.output)
+    slopes = {name: jnp.zeros((rows, n), dtype) for name, rows, function in functions if function}
     return Sizes(*(jnp.zeros(k, dtype) for k in (n, n, p, p)), slopes=slopes)
 
 
@@ -89,16 +88,15 @@ def has_outgrown(
 ) -> Bool[Array, ""]:
     """`belief` is the last prediction, and `steps` counts those of earlier calls too."""
     model, usual, belief = lax.stop_gradient((problem.model, problem.usual, belief))
-    given = arrays(model) | (usual or {})
-    A, Q, C = (_average(name, given[name]) for name in "AQC")
+    mean, cov = belief.moments()
+    eye, half = linalg.identity(cov), epsilon(cov) / 2
     run = problem.steps if problem.count is None else problem.count
-    own = jnp.maximum(jnp.asarray(run), 1).astype(A.dtype)
+    own = jnp.maximum(jnp.asarray(run), 1).astype(cov.dtype)
+    slopes = {name: x / own + (eye if name == "A" else 0) for name, x in sizes.slopes.items()}
+    given = {"Q": 0 * eye} | arrays(model) | (usual or {}) | slopes
+    A, Q, C = (_average(name, given[name]) for name in "AQC")
     # Of a model that varies, only this call's part is known.
     longest = own if any(is_varying(x, given[x]) for x in "AQ") else steps.astype(A.dtype)
-    mean, cov = belief.moments()
-    eye, half = linalg.identity(A), epsilon(A) / 2
-    A = eye + sizes.slopes["A"] / own if "A" in sizes.slopes else A
-    C = sizes.slopes["C"] / own if "C" in sizes.slopes else C
     error = half * jnp.maximum(sizes.state / own, jnp.abs(mean))
 
     # Adding the same increment rounds the same way each time, until noise has changed it.
@@ -110,7 +108,7 @@ def has_outgrown(
     read = sizes.information > 0
     information = jnp.where(read, sizes.information, 1)
     # A mixture's means are rounded again each time that they are split and merged.
-    often = 2.5 if isinstance(belief, Bank) or len(belief.weights) > 1 else 1.0
+    often = 2.5 if belief.capacity > 1 or belief.bank is not None else 1.0
     fixed = jnp.concatenate([0 * error, often * half * sizes.reading / information])
 
     def double(window: tuple[Array, ...], length: Array) -> tuple[Any, Array]:

@@ -1,278 +1,269 @@
-"""A log of any length through programs of one length, so that a new log compiles nothing.
+"""The driver for a call from Python: a log of any length through programs of one length.
 
-A call that comes straight from Python cuts its log into blocks, and pads the last. Each goes
-through the same program, which takes only the steps that are real, and hands a carry on. The rows
-of results are joined in NumPy. Under `jit`, `vmap` or `grad` the whole log is one scan instead.
+The log is cut into blocks, and the last is padded. Each goes through the same program, which takes
+only the steps that are real and hands a carry on, so a new log compiles nothing. Python takes the
+branches, and NumPy joins the rows of results.
 """
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxqgsf._arrays import with_fields
-from jaxqgsf._filters.method import Method
-from jaxqgsf._filters.problem import Problem, in_shape, validated
-from jaxqgsf._filters.resuming import caught_up, final_with_clock
-from jaxqgsf._filters.scan import (
-    Carry,
-    Given,
-    Recorder,
-    Rows,
-    advance,
+from jaxqgsf._filters.driver import (
+    Driver,
+    Plan,
+    StepFunction,
+    Sweep,
+    Swept,
+    Tree,
+    block_length,
     check_results,
-    final_state,
-    first_carry,
-    given,
-    last_status,
+    taped,
 )
+from jaxqgsf._filters.problem import Problem, in_shape, validated
+from jaxqgsf._filters.recursion import Carry, first_carry, last_status
+from jaxqgsf._filters.resuming import caught_up, final_state
+from jaxqgsf._filters.sequences import each_sequence
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status
-from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.model import has_its_axes, with_arrays
-from jaxqgsf._model.series import varying_arrays
-from jaxqgsf._model.times import Clock
+from jaxqgsf._model.model import varying_arrays, with_arrays
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.boundary import is_eager, program
+from jaxqgsf._xla.boundary import program
 from jaxqgsf._xla.kernel import kernel
-from jaxqgsf._xla.padding import padded
-
-# A longer block would save no more calls worth saving, and its padding takes time to clear.
-_SHORTEST, _LONGEST = 16, 1024
-_MOST_NUMBERS = 2**21
+from jaxqgsf._xla.padding import padded, room_for
 
 
-def goes_in_blocks(problem: Problem, *others: Any) -> bool:
-    """One reading after another is quicker with a program of its own, whose results need no cut."""
-    return _length(problem) > (problem.start is not None) and is_eager((problem, others))
+class InBlocks(Driver):
+    """For `there_and_back`, y, u and the extras may have a second axis of independent sequences."""
 
+    xp = np
 
-def is_next_reading(problem: Problem) -> bool:
-    """Whether to run it `at_once`. Whoever has set up a cache on disk would rather not compile."""
-    going_on = problem.start is not None and _length(problem) == 1
-    # Its arrays may be anything, and looking at them all would take longer than the step.
-    return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_eager(())
-
-
-def block_length(numbers: int) -> int:
-    """For a program that holds so many numbers for each step."""
-    return min(max(2 ** (_MOST_NUMBERS // numbers).bit_length() // 2, _SHORTEST), _LONGEST)
-
-
-def _length(problem: Problem) -> int:
-    shape = (problem.y.lower if isinstance(problem.y, Cells) else problem.y).shape
-    return shape[0] if shape else 0
-
-
-class Blocks:
-    """A problem, to be taken a block at a time. Arrays with a row a step are NumPy's throughout."""
-
-    def __init__(self, problem: Problem, method: Method, clock: Clock | None = None) -> None:
-        self.problem, self.method = problem, method
-        # The number of steps is in the summary's `count`, where it causes no compilation.
-        self._clock = clock and with_fields(clock, steps=0)
+    def __init__(self, problem: Problem) -> None:
         varying = {name: np.asarray(x) for name, x in varying_arrays(problem.model).items()}
-        self._each = Given(problem.y, problem.u, varying, None)
+        self.problem = problem.replace(model=with_arrays(problem.model, varying))
         self._usual = None
-        self.steps = problem.steps
 
     @classmethod
-    def of(cls, problem: Problem, method: Method, clock: Clock | None = None) -> "Blocks":
+    def of(cls, problem: Problem) -> Self:
         """For a problem as the user gave it. This runs on every call, so `begin` checks widths."""
         # Reshaping a JAX array would compile something for each length.
         y, u = jax.tree.map(np.asarray, (problem.y, problem.u))
-        problem, varying = dataclasses.replace(problem, y=y, u=u), varying_arrays(problem.model)
-        series = jax.tree.leaves((y, u))
-        lengths = {x.shape[:1] for x in (*series, *varying.values())}
-        if len(lengths) > 1 or any(x.ndim != 2 for x in series) or not has_its_axes(problem.model):
-            problem = in_shape(problem)
-        return cls(problem, method, clock)
+        problem, series = problem.replace(y=y, u=u), jax.tree.leaves((y, u))
+        lengths = {x.shape[:1] for x in (*series, *varying_arrays(problem.model).values())}
+        plain = len(lengths) == 1 and all(x.ndim == 2 for x in series)
+        return cls(problem if plain else in_shape(problem))
 
     @functools.cached_property
     def summary(self) -> Problem:
         """One step that stands for all: the last, with the average of what varies in the model."""
-        y, u, varying, _ = self._each
+        problem = self.problem
+        y, u, varying, _ = problem.given()
+        # The number of steps is in `count`, where it causes no compilation.
+        clock = problem.clock and with_fields(problem.clock, steps=0)
+        problem = problem.replace(clock=clock, count=np.int32(problem.steps))
         if "C" in varying and min(varying["C"].shape[1:]) > 1:
             # An average would not show which sensors watch the same states.
-            return dataclasses.replace(self.problem, count=np.int32(self.steps))
+            return problem
         with np.errstate(all="ignore"):
-            average = {
-                name: x[:1] + (x - x[:1]).mean(0, keepdims=True) for name, x in varying.items()
-            }
+            average = {k: x[:1] + (x - x[:1]).mean(0, keepdims=True) for k, x in varying.items()}
         y, u = jax.tree.map(lambda x: x[-1:], (y, u))
-        model = with_arrays(self.problem.model, average)
-        return dataclasses.replace(self.problem, model=model, y=y, u=u, count=np.int32(self.steps))
+        return problem.replace(model=with_arrays(problem.model, average), y=y, u=u)
 
-    def begin(self, **changes: Any) -> Carry:
-        """The first carry, with any `changes` to the model's arrays."""
-        summary = self.summary
-        if changes:
-            summary = dataclasses.replace(summary, model=with_arrays(summary.model, changes))
+    def begin(self, **changes: ArrayLike) -> Carry:
+        model = with_arrays(self.summary.model, changes and jax.device_put(changes))
         try:
-            carry, self._usual = _begin(summary, self.method, self._clock)
+            carry, self._usual = _begin(self.summary.replace(model=model))
         except ValueError:
             # An error must show the user's own shapes.
             in_shape(self.problem)
             raise
         return carry
 
-    def status(self, carry: Carry) -> Status:
-        """From the last carry."""
-        return carry.status if carry.sizes is None else _status(self._ending(), carry)
-
-    def final(self, carry: Carry) -> FilterState:
-        return _final(self._ending(), self.method, self._clock, carry)
-
-    def _ending(self) -> Problem:
-        start = self.problem.start if self._clock else None
-        return dataclasses.replace(self.summary, start=start, usual=self._usual)
-
-    def cut(self, numbers: int, extras: Any = None) -> list[tuple[Problem, Any]]:
-        """Each block, with its part of `extras`, for a program that holds `numbers` for a step."""
-        each, problem, length = (
-            self._each._replace(extra=extras),
-            self.problem,
-            block_length(numbers),
-        )
-
-        def block(first: int) -> tuple[Problem, Any]:
-            y, u, varying, extra = padded(jax.tree.map(lambda x: x[first:], each), length)
-            model, count = with_arrays(problem.model, varying), min(length, self.steps - first)
-            return Problem(model, y, u, None, problem.independent, count=np.int32(count)), extra
-
-        return [block(first) for first in range(0, self.steps, length)]
+    def forwards(
+        self,
+        step: StepFunction,
+        carry: Tree,
+        extras: PyTree = None,
+        numbers: int = 0,
+        settings: tuple[Hashable, ...] = (),
+    ) -> tuple[Tree, Any]:
+        joined = _Joined(self.problem.steps)
+        # Rows are padded to whole vectors, and copied on their way out.
+        for k, block in enumerate(self._cut(16 * (numbers + self.problem.model.n**2), extras)):
+            carry, rows = _forwards(step, settings, *block, carry)
+            joined.add(k, rows)
+        return carry, joined.rows()
 
     def there_and_back(
+        self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int, back: bool = True
+    ) -> Swept:
+        """Without `back`, the same program goes only forwards, and the way back is all zeros."""
+        blocks, carries, joined = self._cut(numbers, extras), [carry], _Joined(self.problem.steps)
+        last, later = len(blocks) - 1, _blank(sweep, blocks[0][0], carry)
+        for visit in range(2 * last + 1 if back else last + 1):
+            k, returning = min(visit, 2 * last - visit), back and visit >= last
+            count = blocks[k][0].count if returning else np.int32(0)
+            end, later, rows = _visit(
+                sweep, *blocks[k], carries[k], later, count, np.bool_(returning and k == last)
+            )
+            carries += [end] if visit <= last else []
+            if returning or not back:
+                joined.add(k, rows)
+        rows, rows_back = joined.rows()
+        return Swept(carries[-1], rows, jax.device_get(later), rows_back)
+
+    def _cut(self, numbers: int, extras: PyTree) -> list[tuple[Problem, PyTree]]:
+        problem, length = self.problem.replace(start=None, clock=None), block_length(numbers)
+        given, steps = problem.given(extras), problem.steps
+
+        def block(first: int) -> tuple[Problem, PyTree]:
+            y, u, varying, extra = padded(jax.tree.map(lambda x: x[first:], given), length)
+            model, count = with_arrays(problem.model, varying), min(length, steps - first)
+            return problem.replace(model=model, y=y, u=u, count=np.int32(count)), extra
+
+        return [block(first) for first in range(0, steps, length)]
+
+    def status(self, carry: Carry) -> Status:
+        status = carry.status if carry.sizes is None else _status(self._ending(), carry)
+        return jax.device_get(status)
+
+    def final(self, carry: Carry) -> FilterState:
+        return _final(self._ending(), carry)
+
+    def _ending(self) -> Problem:
+        start = self.problem.clock and self.problem.start
+        return self.summary.replace(start=start, usual=self._usual)
+
+    def padded(self, rows: Tree, numbers: int, filler: float = 0) -> Tree:
+        return padded(rows, room_for(self.problem.steps, numbers), filler)
+
+    def where(self, flag: ArrayLike, tree: Tree, otherwise: Tree) -> Tree:
+        return tree if flag else otherwise
+
+    def when(self, flag: ArrayLike, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+        return work() if flag else otherwise
+
+    def repeat(
+        self, go_on: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], state: Tree
+    ) -> Tree:
+        while go_on(state):
+            state = step(state)
+        return state
+
+    def twice(
         self,
-        step: Callable[..., tuple[Any, Any, Any]],
-        carry: Any,
-        later: Any,
-        numbers: int,
-        extras: Any = None,
-        back: bool = True,
-    ) -> tuple[Any, Any, Any]:
-        """The last carry, the first `later`, and the rows from the way back.
-
-        `step(block, extras, carry, later, back)` goes forwards through a block, and then back
-        through all of its steps or none. Only the carries between blocks are stored, so all blocks
-        but the last are filtered twice. Without `back`, the rows are from the way there.
-        """
-        blocks, carries, found = self.cut(numbers, extras), [carry], Joined(self.steps)
-        for k, block in enumerate(blocks[:-1] if back else blocks):
-            carry, _, rows = step(*block, carry, later, np.int32(0))
-            carries.append(carry)
-            if not back:
-                found.write(k, rows)
-        for k in reversed(range(len(blocks) if back else 0)):
-            end, later, rows = step(*blocks[k], carries.pop(), later, blocks[k][0].count)
-            carry = end if k == len(blocks) - 1 else carry
-            found.write(k, rows)
-        return carry, later, found.rows
-
-    def run(self, recorder: Recorder, numbers: int = 0) -> tuple[Carry, Rows]:
-        """Filter it all. The recorder reports about `numbers` a step, beside a covariance."""
-        carry, found, n = self.begin(), Joined(self.steps), self.problem.model.A.shape[-1]
-        for k, (block, _) in enumerate(self.cut(16 * (numbers + n * n))):
-            carry, rows = _filter_block(block, self.method, recorder, carry)
-            found.write(k, rows)
-        return carry, found.rows
+        attempt: Callable[[Plan], Tree],
+        plan: Plan,
+        failed: Callable[[Tree], ArrayLike],
+        revise: Callable[[Tree], Plan],
+    ) -> tuple[Tree, Plan, Tree]:
+        first = attempt(plan)
+        if not failed(first):
+            return first, plan, first
+        plan = revise(first)
+        return first, plan, attempt(plan)
 
 
-class Joined:
-    """The rows of all steps, into which each block's are copied as they come."""
+class _Joined:
+    """The rows of all steps. A block's are copied in while the next block is running."""
 
     def __init__(self, steps: int) -> None:
-        self._steps, self._arrays = steps, []
-        self.rows: Any = None
+        self._steps, self._arrays, self._waiting = steps, [], []
 
-    def write(self, block: int, rows: Any) -> None:
-        leaves, structure = jax.tree.flatten(rows)
-        if self.rows is None:
+    def add(self, block: int, rows: PyTree) -> None:
+        leaves, self._structure = jax.tree.flatten(rows)
+        if not self._arrays:
             check_results(self._steps * sum(math.prod(x.shape[1:]) for x in leaves))
             self._arrays = [np.empty((self._steps, *x.shape[1:]), x.dtype) for x in leaves]
-            self.rows = jax.tree.unflatten(structure, self._arrays)
-        for whole, part in zip(self._arrays, map(np.asarray, leaves), strict=True):
-            first = block * len(part)
+        self._copy()
+        self._block, self._waiting = block, leaves
+
+    def rows(self) -> Any:
+        self._copy()
+        return jax.tree.unflatten(self._structure, self._arrays)
+
+    def _copy(self) -> None:
+        for whole, part in zip(self._arrays, map(np.asarray, self._waiting), strict=False):
+            first = self._block * len(part)
             whole[first : first + len(part)] = part[: self._steps - first]
 
 
-def total(log_likelihoods: Float[Any, " T"], status: Status) -> Float[np.ndarray, ""]:
-    """NaN after a failure."""
-    failed = np.asarray(status.code) != 0
-    return np.asarray(np.nan if failed else log_likelihoods.sum(), log_likelihoods.dtype)
+@program()
+def _begin(summary: Problem) -> tuple[Carry, dict[str, Array] | None]:
+    problem = caught_up(validated(summary))
+    return kernel(lambda: first_carry(problem)), problem.usual
 
 
-def run_block(
-    block: Problem, method: Method, recorder: Recorder, extras: Any, carry: Carry
-) -> tuple[Carry, Rows]:
-    """Filter a block that has been `validated`."""
-    step = functools.partial(advance, block, method, recorder)
-    return kernel(lambda: loops.scan(step, carry, given(block, extras), count=block.count))
+@program(0, 1)
+def _forwards(
+    step: StepFunction, settings: tuple[Hashable, ...], block: Problem, extras: PyTree, carry: Tree
+) -> tuple[Tree, PyTree]:
+    block = validated(block)
+
+    def one(carry: Tree, given: PyTree) -> tuple[Tree, PyTree]:
+        return step(block, carry, given, *settings)
+
+    return kernel(lambda: loops.scan(one, carry, block.given(extras), count=block.count))
 
 
-def run_block_and_back(
-    block: Problem, method: Method, recorder: Recorder, extras: Any, carry: Carry, free: Any
-) -> tuple[Carry, Rows, Callable[[Any, Array, Array], tuple[Any, Any]]]:
-    """`run_block`, and its pullback. `free` is a mask for `(block.model, extras)`.
+@program()
+def _blank(sweep: Sweep, block: Problem, carry: PyTree) -> PyTree:
+    """Zeros in place of the carry of the way back, until the last block has given it."""
+    turn = functools.partial(_for_each_sequence, sweep.turn)
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, block, carry))
 
-    `back(later, weights, count)` takes the gradient for the last belief, and a weight for each
-    step's log-likelihood. It gives the gradient for the first belief, and each step's for what is
-    free.
+
+@program()
+def _visit(
+    sweep: Sweep,
+    block: Problem,
+    extras: PyTree,
+    carry: Tree,
+    later: PyTree,
+    count: Int[Any, ""],
+    turns: Bool[Any, ""],
+) -> tuple[Tree, PyTree, PyTree]:
+    """Forwards through a block, and back through `count` of its steps.
+
+    Both passes run this one program. Two copies of it could round differently, and a block would
+    then end on other components than those that the next one began with.
     """
 
-    def step(carry: Carry, item: Any) -> tuple[Carry, Rows, Any]:
-        belief, kept = eqx.partition(carry.belief, eqx.is_inexact_array)
-        moved, fixed = eqx.partition((with_arrays(block.model, item.varying), item.extra), free)
+    def visit(block: Problem, extras: PyTree, carry: Tree, later: PyTree) -> PyTree:
+        scan = functools.partial(loops.scan, count=block.count)
+        end, rows, back = taped(sweep, block, carry, block.given(extras), scan)
+        turned = kernel(lambda: sweep.turn(block, end))
+        later = jax.tree.map(functools.partial(lax.select, turns), turned, later)
+        later, rows_back = back(later, functools.partial(loops.scan, count=count))
+        return end, later, (rows, rows_back)
 
-        def moving(belief: Any, moved: Any) -> tuple[Any, tuple[Carry, Rows]]:
-            model, extra = eqx.combine(moved, fixed)
-            own = item._replace(varying={x: getattr(model, x) for x in item.varying}, extra=extra)
-            problem = dataclasses.replace(block, model=model)
-            start = carry._replace(belief=eqx.combine(belief, kept))
-            end, rows = advance(problem, method, recorder, start, own)
-            return (eqx.filter(end.belief, eqx.is_inexact_array), rows.log_likelihood), (end, rows)
-
-        # The blocks' length allows for a few beliefs a step, and no more.
-        lean = moving if method._stores_little() else jax.checkpoint(moving, prevent_cse=False)
-        _, pullback, (end, rows) = jax.vjp(lean, belief, moved, has_aux=True)
-        return end, rows, pullback
-
-    each = given(block, extras)
-    return loops.scan_with_pullback(
-        step, carry, each, jnp.asarray(block.count), (block, method, recorder)
-    )
+    if not _is_batch(block):
+        return visit(validated(block), extras, carry, later)
+    end, later, rows = _for_each_sequence(visit, block, _swapped(extras), carry, later)
+    return end, later, _swapped(rows)
 
 
-def zeros(like: Carry, *shapes: tuple[int, ...]) -> Any:
-    """In the run's precision, to start a carry with."""
-    return tuple(np.zeros(shape, jax.tree.leaves(like.belief)[0].dtype) for shape in shapes)
+def _for_each_sequence(function: Callable[..., Tree], block: Problem, *others: PyTree) -> Tree:
+    if not _is_batch(block):
+        return function(validated(block), *others)
+    batch = block.replace(y=_swapped(block.y), u=_swapped(block.u))
+    return each_sequence(lambda one, *own: function(validated(one), *own), batch, *others)
 
 
-def no_gradient(belief: Any) -> Any:
-    """For the belief after the last step, on which nothing depends."""
-    return jax.tree.map(
-        lambda x: np.zeros(x.shape, x.dtype), eqx.filter(belief, eqx.is_inexact_array)
-    )
+def _is_batch(block: Problem) -> bool:
+    return jax.tree.leaves(block.y)[0].ndim == 3
 
 
-@program()
-def _begin(summary: Problem, method: Method, clock: Clock | None) -> tuple[Carry, Any]:
-    problem = caught_up(validated(summary), method, clock)
-    return kernel(lambda: first_carry(problem, method, clock is not None)), problem.usual
-
-
-@program()
-def _filter_block(
-    block: Problem, method: Method, recorder: Recorder, carry: Carry
-) -> tuple[Carry, Rows]:
-    return run_block(validated(block), method, recorder, None, carry)
+def _swapped(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), tree)
 
 
 @program()
@@ -281,7 +272,5 @@ def _status(summary: Problem, carry: Carry) -> Status:
 
 
 @program()
-def _final(summary: Problem, method: Method, clock: Clock | None, carry: Carry) -> FilterState:
-    problem = validated(summary)
-    state = final_state(carry._replace(status=kernel(lambda: last_status(problem, carry))))
-    return final_with_clock(problem, method, clock, state, carry.last)
+def _final(summary: Problem, carry: Carry) -> FilterState:
+    return final_state(validated(summary), carry)

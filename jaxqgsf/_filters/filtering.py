@@ -1,30 +1,26 @@
 """`filter` and `log_likelihood`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._arrays import Numbers, with_fields
-from jaxqgsf._filters.blocks import Blocks, goes_in_blocks, is_next_reading, total
+from jaxqgsf._filters.driver import Driver
 from jaxqgsf._filters.forgetting import are_reliable
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input, validated
-from jaxqgsf._filters.resuming import caught_up, clock_for, final_with_clock
-from jaxqgsf._filters.scan import Recorder, belief_size, run
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
+from jaxqgsf._filters.recursion import Carry, advance, mixture_size
+from jaxqgsf._filters.run import driven, traced
 from jaxqgsf._filters.sequences import each_sequence, is_list_of_series, make_batch, raise_for_each
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status
-from jaxqgsf._filters.sweeps import InBlocks, Whole
-from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.times import Clock
-from jaxqgsf._xla.boundary import at_once, compiled, program
+from jaxqgsf._xla.boundary import at_once, compiled, is_eager, program
 from jaxqgsf._xla.kernel import kernel
 
 DEFAULT = GSF()
@@ -109,8 +105,8 @@ def filter(
         assert jnp.mean((result.mean - states) ** 2) < jnp.mean((y - states) ** 2)
         ```
     """
-    problem = make_problem(model, y, u, method, start)
-    result = compiled_filter(problem, method, bool(keep_mixtures), clock_for(model))
+    problem = make_problem(model, y, u, method, start, timed=True)
+    result = run_filter(problem, bool(keep_mixtures))
     raise_for_bad_input(problem, result.final.status)
     return result
 
@@ -142,94 +138,96 @@ def log_likelihood(
     """
     if isinstance(model, AnyModel) and is_list_of_series(y, model):
         problem = make_batch(model, y, u, method)
-        values, statuses = _log_likelihoods(problem, method)
+        values, statuses = _log_likelihoods(problem)
         raise_for_each(raise_for_bad_input, problem, statuses)
         return values.sum()
     problem = make_problem(model, y, u, method)
-    value, status = _log_likelihood_of(problem, method)
+    value, status = driven(_log_likelihood, problem)
     raise_for_bad_input(problem, status)
     return value
 
 
-class _Estimates(Recorder):
-    method: Method | None
+class Estimates(NamedTuple):
+    """What `filter` reports of a step, or of all."""
 
-    reports_glitches, heeds_surprises = True, True
-
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        kept = None if self.method is None else to_mixture(self.method._reported(filtered, step))
-        return *filtered.moments(), kept, step.verdict and step.verdict.probability, step.surprise
-
-
-class _TimedEstimates(_Estimates):
-    keeps_last = True
+    mean: Float[Array, "*T n"]
+    cov: Float[Array, "*T n n"]
+    log_likelihood: Float[Array, " *T"]
+    outliers: Float[Array, "*T p"] | None
+    surprise: Float[Array, " *T"] | None
+    dropped: Float[Array, " *T"] | None
+    mixture: Mixture | None
 
 
-MOMENTS = _Estimates(None)
-
-
-def compiled_filter(
-    problem: Problem, method: Method, keep_mixtures: bool, clock: Clock | None = None
-) -> FilterResult:
-    """`filter`, without raising for bad values."""
-    if not goes_in_blocks(problem, method, clock):
-        one = _filter_at_once if is_next_reading(problem) else _filter
-        return one(problem, method, keep_mixtures, clock)
-    blocks = Blocks.of(problem, method, clock)
+def filter_step(
+    problem: Problem, carry: Carry, given: Given, keep_mixtures: bool = False
+) -> tuple[Carry, Estimates]:
+    carry, update = advance(problem, carry, given)
+    mixture = None
     if keep_mixtures:
-        carry, rows = blocks.run(_Estimates(method), belief_size(blocks.summary.model, method))
-    else:
-        carry, rows = blocks.run(MOMENTS)
-    final = blocks.final(carry)
-    (mean, cov, mixtures, glitch, surprise), steps, dropped = rows
-    reliable = are_reliable(InBlocks(blocks), mean, cov, surprise)
-    found = mean, cov, total(steps, final.status), steps, mixtures, dropped
-    ok = np.asarray(final.status.code) == 0
-    *found, ok, glitch, reliable = jax.device_put((*found, ok, glitch, reliable))
-    return FilterResult(*found, final=final, ok=ok, glitch_probability=glitch, reliable=reliable)
+        capacity, mixture = problem.traits.capacity, update.filtered.components()
+        mixture = to_mixture(mixture.padded(capacity) if capacity else mixture)
+    mean, cov = update.filtered.moments()
+    outliers, dropped = update.outliers(problem.method), update.correction.dropped
+    row = Estimates(mean, cov, update.log_likelihood, outliers, carry.surprise, dropped, mixture)
+    return carry, row
 
 
-@compiled(2)
-def _filter(
-    problem: Problem, method: Method, keep_mixtures: bool, clock: Clock | None
-) -> FilterResult:
-    problem = validated(problem)
-    recorder = (_Estimates if clock is None else _TimedEstimates)(method if keep_mixtures else None)
-    found = run(caught_up(problem, method, clock), method, recorder, None)
-    final = final_with_clock(problem, method, clock, found.final, found.last)
-    mean, cov, mixtures, glitch, surprise = found.reports
-    reliable = are_reliable(Whole(problem, method), mean, cov, surprise)
-    likelihoods = found.log_likelihood(), found.step_log_likelihood
-    ok = jnp.asarray(final.status.ok)
+def likelihood_step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, Float[Array, ""]]:
+    carry, update = advance(problem, carry, given)
+    return carry, update.log_likelihood
+
+
+def run_filter(problem: Problem, keep_mixtures: bool = False) -> FilterResult:
+    """`filter`, without raising for bad values."""
+    if _is_next_reading(problem):
+        return _filter_at_once(problem, keep_mixtures)
+    return driven(_filter, problem, keep_mixtures)
+
+
+def _filter(driver: Driver, keep_mixtures: bool) -> FilterResult:
+    first = driver.begin()
+    numbers = keep_mixtures * mixture_size(first.belief)
+    last, rows = driver.forwards(filter_step, first, None, numbers, (keep_mixtures,))
+    final = driver.final(last)
     return FilterResult(
-        mean, cov, *likelihoods, mixtures, found.dropped, final, ok, glitch, reliable
+        mean=rows.mean,
+        cov=rows.cov,
+        log_likelihood=driver.total(rows.log_likelihood, final.status),
+        step_log_likelihood=rows.log_likelihood,
+        mixtures=rows.mixture,
+        dropped=rows.dropped,
+        final=final,
+        ok=driver.xp.asarray(final.status.code) == 0,
+        glitch_probability=rows.outliers,
+        reliable=are_reliable(driver, rows.mean, rows.cov, rows.surprise),
     )
 
 
-@program(2)
-def _filter_at_once(
-    problem: Problem, method: Method, keep_mixtures: bool, clock: Clock | None
-) -> FilterResult:
-    result = kernel(lambda: _filter(problem, method, keep_mixtures, clock))
+def _is_next_reading(problem: Problem) -> bool:
+    """Whether to run it `at_once`. Whoever has set up a cache on disk would rather not compile."""
+    going_on = problem.start is not None and jax.tree.leaves(problem.y)[0].shape[:1] == (1,)
+    # Its arrays may be anything, and looking at them all would take longer than the step.
+    return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_eager(())
+
+
+@program(1)
+def _filter_at_once(problem: Problem, keep_mixtures: bool) -> FilterResult:
+    result = kernel(lambda: traced(_filter, (keep_mixtures,), problem, ()))
     return with_fields(result, ok=at_once(result.ok))
 
 
-def _log_likelihood_of(problem: Problem, method: Method) -> tuple[Array, Status]:
-    if not goes_in_blocks(problem, method):
-        return _log_likelihood(problem, method)
-    # The estimates cost little, and with them `filter`'s program will do.
-    blocks = Blocks.of(problem, method)
-    carry, rows = blocks.run(MOMENTS)
-    status = blocks.status(carry)
-    return jax.device_put(total(rows.log_likelihood, status)), status
+def _log_likelihood(driver: Driver) -> tuple[Float[Array, ""], Status]:
+    if driver.xp is np:
+        # The estimates cost little, and with them `filter`'s program will do.
+        last, rows = driver.forwards(filter_step, driver.begin(), settings=(False,))
+        steps = rows.log_likelihood
+    else:
+        last, steps = driver.forwards(likelihood_step, driver.begin()._replace(surprise=None))
+    status = driver.status(last)
+    return driver.total(steps, status), status
 
 
 @compiled()
-def _log_likelihood(problem: Problem, method: Method) -> tuple[Array, Status]:
-    found = run(validated(problem), method, Recorder(), None)
-    return found.log_likelihood(), found.final.status
-
-
-@compiled()
-def _log_likelihoods(problem: Problem, method: Method) -> tuple[Array, Status]:
-    return each_sequence(lambda one: _log_likelihood(one, method), problem)
+def _log_likelihoods(problem: Problem) -> tuple[Float[Array, " sequences"], Status]:
+    return each_sequence(lambda one: driven(_log_likelihood, one), problem)

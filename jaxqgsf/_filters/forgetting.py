@@ -6,47 +6,46 @@ covariance of such errors is followed until it is small beside the filter's own.
 worked out from the results, and only for a log that has a surprise.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._filters.problem import Problem
-from jaxqgsf._filters.scan import Given, make_step
+from jaxqgsf._filters.driver import Driver
+from jaxqgsf._filters.problem import Given, Problem
 from jaxqgsf._filters.surprise import SURPRISING
-from jaxqgsf._filters.sweeps import Log, Sweep
 from jaxqgsf._gaussian import linalg
 
 # In deviations: an error that no longer counts.
 _FORGOTTEN = 0.25
 
+_Errors = tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, ""]]
+"""The covariances of the predicted state and of its error, and the last step's surprise."""
+
 
 def are_reliable(
-    log: Log, means: Float[Any, "T n"], covs: Float[Any, "T n n"], surprises: Float[Any, " T"]
-) -> Bool[Any, " T"]:
+    driver: Driver,
+    means: Float[Array, "T n"],
+    covs: Float[Array, "T n n"],
+    surprises: Float[Array, " T"],
+) -> Bool[Array, " T"]:
     """From the filtered moments, and the running sums of `surprise.py`."""
     calm = ~(surprises > SURPRISING)
-    if log.problem.steps == 1 or log.method._at_a_surprise() is None:
+    if driver.problem.steps == 1 or driver.problem.traits.after_a_surprise is None:
         return calm
 
-    def followed() -> Bool[Any, " T"]:
-        n, each = means.shape[1], log.held((means, covs, surprises))
-        none = log.xp.zeros((n, n), covs.dtype)
-        return log.fixed().forwards(_Forgetting(), (none, none, none[0, 0]), each, 16 * n * n).rows
+    def followed() -> Bool[Array, " T"]:
+        none, each = driver.xp.zeros(covs.shape[1:], covs.dtype), (means, covs, surprises)
+        return driver.fixed().forwards(_forget, (none, none, none[0, 0]), driver.held(each))[1]
 
-    return log.when(~calm.all(), followed, calm)
+    return driver.when(~calm.all(), followed, calm)
 
 
-class _Forgetting(Sweep):
-    """It carries the covariances of the predicted state and of its error, and the last sum."""
-
-    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Array, None]:
-        (predicted, error, earlier), (mean, cov, surprise) = carry, item.extra
-        whitener = linalg.factor(predicted).whitener
-        error = linalg.congruence(linalg.apply(linalg.apply(cov, whitener.T), whitener), error)
-        error += jnp.where((surprise > SURPRISING) & (surprise > earlier), 2 * surprise, 0) * cov
-        forgotten = (linalg.diagonal(error) <= _FORGOTTEN**2 * linalg.diagonal(cov)).all()
-        step = make_step(problem, jnp.int32(0), *item[:3])._with_tangent_dynamics(mean)
-        predicted = linalg.congruence(step.A, cov) + step.Q
-        error = jnp.where(forgotten, 0, linalg.congruence(step.A, error))
-        return (predicted, error, surprise), forgotten, None
+def _forget(problem: Problem, carry: _Errors, given: Given) -> tuple[_Errors, Bool[Array, ""]]:
+    (predicted, error, earlier), (mean, cov, surprise) = carry, given.extra
+    whitener = linalg.factor(predicted).whitener
+    error = linalg.congruence(linalg.apply(linalg.apply(cov, whitener.T), whitener), error)
+    error += jnp.where((surprise > SURPRISING) & (surprise > earlier), 2 * surprise, 0) * cov
+    forgotten = (linalg.diagonal(error) <= _FORGOTTEN**2 * linalg.diagonal(cov)).all()
+    system = problem.model.at(given.varying, given.u).with_tangent_dynamics(mean)
+    predicted = linalg.congruence(system.A, cov) + system.Q
+    error = jnp.where(forgotten, 0, linalg.congruence(system.A, error))
+    return (predicted, error, surprise), forgotten

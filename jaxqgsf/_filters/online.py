@@ -18,15 +18,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import Numbers, check_count, host_floats, is_traced
-from jaxqgsf._filters.blocks import Blocks
-from jaxqgsf._filters.filtering import DEFAULT, MOMENTS
+from jaxqgsf._filters.blocks import InBlocks
+from jaxqgsf._filters.filtering import DEFAULT, filter_step
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure, validated
-from jaxqgsf._filters.scan import Carry, advance, given
+from jaxqgsf._filters.recursion import Carry
 from jaxqgsf._filters.state import FilterState
-from jaxqgsf._model.model import Model, replace, sizes
-from jaxqgsf._model.nonlinear import AnyModel, for_inputs
-from jaxqgsf._model.series import varying_arrays, working_dtype
+from jaxqgsf._model.model import sizes, varying_arrays
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.state_space import StateSpace, state_space
 from jaxqgsf._xla.boundary import OPTIONS, at_once, compiled, takes_options
 from jaxqgsf._xla.kernel import kernel
 
@@ -73,26 +73,23 @@ class OnlineFilter:
         start: FilterState | None = None,
         inputs: int | None = None,
     ) -> None:
-        model = for_inputs(
-            model, None if inputs is None else check_count(inputs, "inputs", 0) or None
-        )
-        problem = make_problem(model, (), None, method, start)
-        if is_traced((problem, method)):
+        m = None if inputs is None else check_count(inputs, "inputs", 0) or None
+        problem = make_problem(state_space(model, m), (), None, method, start)
+        if is_traced(problem):
             raise TypeError("OnlineFilter is for Python loops; under jit, use filter with start=")
-        model = replace(model)
-        for name in varying_arrays(model):
+        checked = problem.model.checked()
+        for name in varying_arrays(checked):
             raise ValueError(f"{name} varies in time; call filter with start= for each reading")
-        lengths, dtype = sizes(model), working_dtype(model)
-        n, p, m = lengths["n"], lengths["p"], lengths.get("m", 0)
+        n, p, m, dtype = checked.n, checked.p, sizes(checked).get("m", 0), checked.dtype()
         y, u = np.full((1, p), np.nan, dtype), np.zeros((1, m), dtype) if m else None
-        self._blocks = Blocks(dataclasses.replace(problem, model=model, y=y, u=u), method)
+        self._blocks = InBlocks(problem.replace(model=checked, y=y, u=u))
         carry = self._blocks.begin()
         raise_for_failure(problem, carry.status)
 
         estimate = np.zeros(n, dtype), np.zeros((n, n), dtype), np.zeros((), dtype)
         self.glitch_probability = None if carry.streaks is None else np.zeros(p, dtype)
         held = _Held(
-            y, u, np.zeros((), np.int32), *estimate, self.glitch_probability, carry, model, method
+            y, u, np.zeros((), np.int32), *estimate, self.glitch_probability, carry, checked, method
         )
         leaves, structure = jax.tree.flatten(held)
         kinds = tuple((x.shape, x.dtype) if _is_packed(x, dtype) else None for x in leaves)
@@ -152,10 +149,10 @@ class OnlineFilter:
 
     def _ended(self, buffer: np.ndarray, count: int) -> tuple[Problem, FilterState]:
         held, blocks = self._layout.unpacked(buffer, self._others, np), self._blocks
-        blocks.summary = dataclasses.replace(blocks.summary, count=np.int32(count))
+        blocks.summary = blocks.summary.replace(count=np.int32(count))
         state = blocks.final(held.carry)
         before = dataclasses.replace(state, steps=np.asarray(state.steps) - 1)
-        return dataclasses.replace(blocks.problem, y=held.y, u=held.u, start=before), state
+        return blocks.problem.replace(y=held.y, u=held.u, start=before), state
 
 
 def _row(value: Numbers, name: str, size: int) -> Any:
@@ -179,7 +176,7 @@ class _Held(NamedTuple):
     log_likelihood: Any
     glitch_probability: Any
     carry: Carry
-    model: Model
+    model: StateSpace
     method: Method
 
 
@@ -224,11 +221,9 @@ def _program(layout: _Layout, with_options: bool) -> Callable[..., Array]:
 
     def step(buffer: Array, others: Sequence[Any]) -> Array:
         held = layout.unpacked(buffer, others, jnp)
-        problem = validated(Problem(held.model, held.y, held.u, None, layout.independent))
-        item = jax.tree.map(lambda x: x[0], given(problem, None))
-        carry, rows = advance(problem, held.method, MOMENTS, held.carry, item)
-        mean, cov, _, glitch, _ = rows.reports
-        new = held.y, held.u, carry.status.code, mean, cov, rows.log_likelihood, glitch, carry
+        problem = validated(Problem(held.model, held.method, *held[:2], None, layout.independent))
+        carry, row = filter_step(problem, held.carry, jax.tree.map(lambda x: x[0], problem.given()))
+        new = held.y, held.u, carry.status.code, *row[:4], carry
         bits = [_bits(x, held.y.dtype, jnp) for x in jax.tree.leaves(new)]
         return jnp.concatenate([*bits, buffer[sum(map(len, bits)) :]])
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxqgsf._filters.method import Step
 from jaxqgsf._filters.status import Faults
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, epsilon, tiny
-from jaxqgsf._gaussian.bank import Bank, Belief
+from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.reversal import least_pivot
 
 # Noise is followed through this many states, as from jerk to position.
@@ -18,8 +18,9 @@ _LONGEST_CHAIN = 4
 # The share of a cell's variance that a component at its edge may have.
 NARROWEST = 1e-3
 
-Reversed = Literal["moments", "components"] | None
-"""What a task goes on to take backwards through the model, which needs more precision."""
+Reversed = Literal["merges", "components"] | None
+"""What a verb goes on to take backwards through the model, which needs more precision: a smoother
+the merges, or a sampler each component."""
 
 
 def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Faults:
@@ -31,7 +32,7 @@ def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Fault
     noise += renewed(system.A, system.Q, system.C)
     size = jnp.abs(cell.centre) + jnp.abs(system.bias)
     error = eps * _cancelling(cov, system.C) * (2 * least_pivot(len(cov)) if reverses else 1)
-    if isinstance(predicted, Bank):
+    if predicted.bank is not None:
         # It works in the prediction's own deviations, and cannot resolve less than their rounding.
         error += (30 * eps) ** 2 * (linalg.apply(system.C, cov) * system.C).sum(1)
     narrowest = NARROWEST * spread if reverses == "components" else spread

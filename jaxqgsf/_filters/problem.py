@@ -1,29 +1,52 @@
-"""A model with its data: taken in quickly outside `jit`, and put in order inside it."""
+"""A model with a method and data: taken in quickly outside `jit`, and put in order inside it."""
 
 import dataclasses
 from collections.abc import Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxqgsf._arrays import Numbers, cast, host_floats, host_readings, is_real, is_traced
+from jaxqgsf._arrays import (
+    Numbers,
+    cast,
+    host_floats,
+    host_readings,
+    is_real,
+    is_traced,
+    with_fields,
+)
 from jaxqgsf._estimate.detectors.levels import infer_quantizer
-from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.method import Method, Traits
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, is_bad_input, message
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.edges import check_edges
-from jaxqgsf._model.model import Model, check_values, has_its_axes, replace, sizes, with_clock
-from jaxqgsf._model.nonlinear import AnyModel, as_model
-from jaxqgsf._model.series import as_inputs, as_series, working_dtype
+from jaxqgsf._model.model import Model, sizes, varying_arrays
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.series import as_inputs, as_series
+from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
+from jaxqgsf._model.times import Clock
 from jaxqgsf._model.uniform import UniformQuantizer
 from jaxqgsf._xla.boundary import awaited
+
+
+class Given(NamedTuple):
+    """What a step takes, or all steps on a first axis.
+
+    `varying` has the model's arrays that vary in time, and `extra` is a verb's own.
+    """
+
+    y: Float[Array, "*T p"] | Cells
+    u: Float[Array, "*T m"] | None
+    varying: dict[str, Array]
+    extra: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -31,15 +54,18 @@ from jaxqgsf._xla.boundary import awaited
 class Problem:
     """`independent` says whether R is diagonal, and is None if that is not known while tracing.
 
-    `usual` is the A and Q of an average step, where earlier calls had others than this one. In a
-    block of a log, `count` is the number of steps that are not padding.
+    `clock` has the times of a continuous-time model, for a run that may go on from another. `usual`
+    is the A and Q of an average step, where earlier calls had others than this one. In a block of a
+    log, `count` is the number of steps that are not padding.
     """
 
-    model: Model
+    model: StateSpace
+    method: Method
     y: Float[Any, "T p"] | Cells
     u: Float[Any, "T m"] | None
     start: FilterState | None
     independent: bool | None = dataclasses.field(metadata={"static": True})
+    clock: Clock | None = None
     usual: dict[str, Array] | None = None
     count: Int[Any, ""] | None = None
 
@@ -47,26 +73,51 @@ class Problem:
     def steps(self) -> int:
         return jax.tree.leaves(self.y)[0].shape[0]
 
+    @property
+    def traits(self) -> Traits:
+        return self.method._traits(self.model)
+
+    def given(self, extras: PyTree = None) -> Given:
+        return Given(self.y, self.u, varying_arrays(self.model), extras)
+
+    def replace(self, **changes: Any) -> "Problem":
+        return with_fields(self, **changes)
+
 
 def make_problem(
-    model: AnyModel, y: Numbers, u: Numbers, method: Any, start: Any = None
+    model: AnyModel | StateSpace,
+    y: Numbers,
+    u: Numbers,
+    method: object,
+    start: object = None,
+    *,
+    timed: bool = False,
 ) -> Problem:
-    """This runs on every call, so it does only what cannot wait for tracing."""
-    model = as_model(model, u)
+    """This runs on every call, so it does only what cannot wait for tracing.
+
+    A `timed` run goes on from its start over the true gap, and leaves its own time for the next.
+    """
+    u, clock = None if u is None else host_floats(u, "u"), _clock(model) if timed else None
+    model = state_space(model, count_inputs(u))
     if not isinstance(method, Method):
         hint = f"; write {method.__name__}()" if isinstance(method, type) else ""
         raise TypeError(f"method must be a method, such as GSF(); got {method!r}{hint}")
     if not isinstance(start, FilterState | None):
         raise TypeError(f"start must be a result's `final`; got {type(start).__name__}")
-    R = host_floats(model.R, "R")
-    if R.ndim < 2 or R.shape[-1] == 1:
-        independent = True
-    else:
-        independent = None if isinstance(R, Tracer) else bool(is_diagonal(np.asarray(R)))
-    y, u = _readings(y), None if u is None else host_floats(u, "u")
+    independent = model.p == 1
+    if not independent:
+        independent = None if is_traced(model.R) else bool(is_diagonal(np.asarray(model.R)))
+    y = _readings(y)
     if start is None:
-        check_edges(model.quantizer, R.shape[-1] if R.ndim else 1, y)
-    return Problem(with_clock(model, None), y, u, start, independent)
+        check_edges(model.quantizer, model.p, y)
+    return Problem(model, method, y, u, start, independent, clock)
+
+
+def _clock(model: object) -> Clock | None:
+    """A model that was cut from a longer one has true intervals, but not its own first time."""
+    if not isinstance(model, Model) or (clock := model._clock) is None:
+        return None
+    return clock if jnp.shape(model.A)[:-2] == (clock.steps,) else None
 
 
 def _readings(y: Numbers) -> Any:
@@ -96,33 +147,31 @@ def is_diagonal(R: Any) -> Any:
 
 def in_shape(problem: Problem) -> Problem:
     """With shapes checked, and time as the first of two axes."""
-    model = problem.model if has_its_axes(problem.model) else replace(problem.model)
-    lengths = sizes(model)
+    model, lengths = problem.model, sizes(problem.model)
     n, p = lengths["n"], lengths["p"]
     y = jax.tree.map(lambda x: as_series(x, "y", p, "outputs"), problem.y)
     u, _ = as_inputs(model, problem.u, jax.tree.leaves(y)[0].shape[0])
     if problem.start is not None and (shape := problem.start.mixture.means.shape)[1:] != (n,):
         raise ValueError(f"start must hold one mixture of {n} states; its means are {shape}")
-    return dataclasses.replace(problem, model=model, y=y, u=u)
+    return problem.replace(y=y, u=u)
 
 
 def validated(problem: Problem) -> Problem:
     """`in_shape`, and with one precision throughout."""
-    # `eqx.tree_at` and `jax.tree.map` go round the model's constructor.
-    problem = in_shape(dataclasses.replace(problem, model=replace(problem.model)))
-    model, y, u = problem.model, problem.y, problem.u
+    problem = in_shape(problem.replace(model=problem.model.checked()))
+    model, y = problem.model, problem.y
     # Half precision is only a way to store readings, and asks for no precision of its own.
-    dtype = working_dtype(
-        model, u, *(x if is_real(x) else x.astype(float) for x in jax.tree.leaves(y))
-    )
+    readings = (x if is_real(x) else x.astype(float) for x in jax.tree.leaves(y))
+    dtype = model.dtype(problem.u, *readings)
     y = y if isinstance(y, Cells) else model.quantizer._restored(jnp.asarray(y))
-    found = cast(dataclasses.replace(problem, y=y), dtype)
+    # The method casts its own arrays, and times keep all the digits that JAX has.
+    kept = {"method": problem.method, "clock": problem.clock}
+    uniform = cast(problem.replace(y=y, method=None, clock=None), dtype).replace(**kept)
     if problem.start is None or (last := problem.start.last_reading) is None:
-        return found
-    # Times keep all the digits that JAX has, whatever the run's precision.
+        return uniform
     times = last.time.astype(float), last.first_time.astype(float)
     return eqx.tree_at(
-        lambda x: (x.start.last_reading.time, x.start.last_reading.first_time), found, times
+        lambda x: (x.start.last_reading.time, x.start.last_reading.first_time), uniform, times
     )
 
 
@@ -134,13 +183,12 @@ def raise_for_bad_input(problem: Problem, status: Status) -> None:
     if not is_bad_input(status):
         return
     if not is_traced(problem):
-        check_values(replace(problem.model))
+        problem.model.checked()
         row = int(status.step) - (0 if problem.start is None else int(problem.start.steps))
         if status.reason == "reading" and row >= 0:
             channel = int(status.channel)
-            raise ValueError(
-                f"y, row {row}, channel {channel}: {bad_reading(problem, row, channel)}"
-            )
+            cause = bad_reading(problem.model.quantizer, problem.y, row, channel)
+            raise ValueError(f"y, row {row}, channel {channel}: {cause}")
         if status.reason == "u" and row >= 0:
             raise ValueError(
                 f"u must be finite; row {row} is not (NaN is allowed only in an "
@@ -149,13 +197,12 @@ def raise_for_bad_input(problem: Problem, status: Status) -> None:
     raise ValueError(str(status) if int(status.step) >= 0 else message(status))
 
 
-def bad_reading(problem: Problem, row: int, channel: int) -> str:
-    columns = [np.reshape(x, (len(x), -1))[:, channel] for x in jax.tree.leaves(problem.y)]
-    if isinstance(problem.y, Cells):
+def bad_reading(quantizer: Quantizer, y: Numbers, row: int, channel: int) -> str:
+    columns = [np.reshape(x, (len(x), -1))[:, channel] for x in jax.tree.leaves(y)]
+    if isinstance(y, Cells):
         lower, upper = (float(column[row]) for column in columns)
         return f"lower {lower:g} and upper {upper:g} are no cell; both are NaN in a missing one"
     text = f"{float(columns[0][row]):g} is not a reading that the quantizer gives"
-    quantizer = problem.model.quantizer
     if not isinstance(quantizer, UniformQuantizer) or jnp.isinf(columns[0][row]):
         return text + "; check its levels, and give a missing reading as NaN"
     step, offset, _, _ = infer_quantizer(np.asarray(host_floats(columns[0], "y")))

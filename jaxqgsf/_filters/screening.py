@@ -13,6 +13,7 @@ way are counted, and once chance can hardly explain their number, they are belie
 The prediction is taken for Gaussian here, and each channel is judged given those before it.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -21,11 +22,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._filters.method import Method, Step, Verdict
+from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem
+from jaxqgsf._filters.step import Step, Verdict
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, at_most, clip, fast_exp, fast_log, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Belief
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.conditioning import condition
 from jaxqgsf._model.cells import Bounds, Junk
 from jaxqgsf._model.unwrapping import Unwrapped
 from jaxqgsf._xla import loops
@@ -64,9 +68,11 @@ def first_streaks(problem: Problem) -> Streaks | None:
 
 
 def screened(
-    step: Step, predicted: Belief, streaks: Streaks | None, method: Method, smoothing: bool
+    problem: Problem, step: Step, predicted: Belief, streaks: Streaks | None, smoothing: bool
 ) -> tuple[Step, Streaks | None]:
     """The step as the method is to take it. A smoother keeps to the turns that are chosen."""
+    if step.system.h is not None and not problem.traits.takes_functions:
+        step = step._with_tangent_output(predicted.moments()[0])
     bounds = step.bounds
     if bounds.period is None and streaks is None:
         return step, None
@@ -77,7 +83,7 @@ def screened(
     # What carries an output to other turns. Its bounded part is on the reading's, wherever x is.
     winding = h and h.line_variance + linalg.diagonal(system.R)
     channels = linalg.identity(cov), bounds, None if streaks is None else streaks.T, winding
-    found = loops.scan(_judge, z, channels)[1]
+    found = loops.scan(_judge, Components.single(*z), channels)[1]
     if bounds.period is not None:
         others = lax.stop_gradient(found.others) if smoothing else found.others
         wraps, bounds = bounds.period > 0, bounds.shifted(found.shift).scaled(others)
@@ -88,40 +94,38 @@ def screened(
             step = step._replace(y=step.y + found.shift, quantizer=step.quantizer._unwrapped())
     if streaks is None:
         return step._replace(bounds=bounds), None
-    bounds, verdict = _sifted(bounds, found.verdict, found.absurd, method._weighs_junk())
+    bounds, verdict = _sifted(bounds, found.verdict, found.absurd, problem.traits.weighs_outliers)
     return step._replace(bounds=bounds, verdict=verdict), found.streak.T
 
 
-def weighed(step: Step, predicted: Belief, method: Method, log_likelihood: Array) -> Step:
-    """With the probability that each reading is junk, given this step's and all before.
+def outlier_probability(
+    step: Step, predicted: Belief, method: Method, log_likelihood: Float[Array, ""]
+) -> Float[Array, " p"] | None:
+    """For each reading of a `screened` step, given this step's readings and all before.
 
-    The step's likelihood is linear in each reading's likelihood as junk, so that probability is
-    the derivative of one logarithm with respect to the other.
+    The step's likelihood is linear in each reading's likelihood as an outlier, so that probability
+    is the derivative of one logarithm with respect to the other.
     """
     if step.verdict is None or step.bounds.junk is None:
-        return step
-    fixed, predicted, method, log_likelihood = lax.stop_gradient(
-        (step._replace(independent=None), predicted, method, log_likelihood)
+        return step.verdict and step.verdict.probability
+    system, bounds, junk, predicted, method, log_likelihood = lax.stop_gradient(
+        (step.system, step.bounds, step.bounds.junk, predicted, method, log_likelihood)
     )
-    junk = lax.stop_gradient(step.bounds.junk)
 
     def total(factors: Array) -> Array:
-        bounds = fixed.bounds._replace(junk=junk._replace(likelihood=junk.likelihood * factors))
-        varied = fixed._replace(bounds=bounds, independent=step.independent)
-        return method._correct(predicted, varied).log_likelihood
+        varied = bounds._replace(junk=junk._replace(likelihood=junk.likelihood * factors))
+        plain = step._replace(system=system, bounds=varied, keeps_trail=False)
+        return method._correct(predicted, plain).log_likelihood
 
-    ones = loops.varying_like(jnp.ones_like(junk.likelihood), (fixed, predicted))
-    found = junk.share_of(log_likelihood[None]) if len(ones) == 1 else jax.grad(total)(ones)
-    probability = jnp.where(step.seen, clip(found, 0, 1), step.verdict.probability)
-    return step._replace(verdict=step.verdict._replace(probability=probability))
+    ones = loops.varying_like(jnp.ones_like(junk.likelihood), (bounds, predicted))
+    shares = junk.share_of(log_likelihood[None]) if len(ones) == 1 else jax.grad(total)(ones)
+    return jnp.where(step.seen, clip(shares, 0, 1), step.verdict.probability)
 
 
-def _judge(
-    z: tuple[Float[Array, " p"], Float[Array, "p p"]], channel: tuple[Array, Bounds, Any, Any]
-) -> tuple[tuple[Array, Array], _Judged]:
-    (means, cov), (unit, cell, streak, winding) = z, channel
-    cross = linalg.apply(cov, unit)
-    mean, variance = (means * unit).sum(), at_least((cross * unit).sum(), tiny(cov))
+def _judge(z: Components, channel: tuple[Array, Bounds, Any, Any]) -> tuple[Components, _Judged]:
+    (means, cov), (unit, cell, streak, winding) = z.typical(), channel
+    variance = at_least((linalg.apply(cov, unit) * unit).sum(), tiny(cov))
+    mean = (means * unit).sum()
     shift, blurred = cell.turns_to(mean), variance + cell.span**2 / 12
     miss, unused = cell.centre + shift - mean, cell.open_below | cell.open_above
     share = 1 if winding is None else at_most((winding + cell.span**2 / 12) / blurred, 1)
@@ -130,12 +134,14 @@ def _judge(
         others = _other_turns(share * miss, share * blurred, cell.period)
     found = _Judged(shift, others)
     if streak is not None:
-        given = cell.shifted(shift).scaled(others), mean, variance, streak
-        absurd, verdict, streak = _suspected(*lax.stop_gradient(given))
+        known = cell.shifted(shift).scaled(others), mean, variance, streak
+        absurd, verdict, streak = _suspected(*lax.stop_gradient(known))
         found = _Judged(shift, others, absurd, verdict, streak)
         unused |= verdict.suspect & ~verdict.believed
-    gain, miss = jnp.where(unused, 0, cross / blurred), jnp.where(unused, 0, miss)
-    return (means + gain * miss, cov - linalg.outer(gain, cross)), found
+    # The next channels are judged given this one, with its rounding taken for noise.
+    given = condition(z, unit, cell.span**2 / 12)
+    moved = given.updated(z, jnp.where(unused, 0, miss) * given.inverse_sd, 0 * z.weights)
+    return jax.tree.map(functools.partial(jnp.where, unused), z, moved), found
 
 
 def _other_turns(miss: Array, variance: Array, period: Array) -> Array:

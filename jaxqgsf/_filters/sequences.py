@@ -1,6 +1,5 @@
 """One log or many of unequal length, as one batch."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,20 +12,20 @@ from jaxqgsf._arrays import Numbers, host_floats, is_traced
 from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure
 from jaxqgsf._filters.status import Status
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.model import Model, sizes
-from jaxqgsf._model.nonlinear import AnyModel, check_model, count_inputs, for_inputs
+from jaxqgsf._model.model import sizes
+from jaxqgsf._model.nonlinear import AnyModel, check_model
 from jaxqgsf._model.series import as_inputs, as_series
+from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
 from jaxqgsf._model.times import as_times, intervals_of
 
 
-def make_batch(model: AnyModel, y: Numbers, u: Numbers, method: Any) -> Problem:
+def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Any) -> Problem:
     """A problem whose y and u have a leading axis of sequences, padded with missing readings.
 
     Many sequences come as a 3-D array, or as a list of arrays with a matching list for `u`.
     """
-    check_model(model)
-    p = sizes(model)["p"]
-    model = for_inputs(model, inputs_of(y, u, p))
+    p = sizes(model if isinstance(model, StateSpace) else check_model(model))["p"]
+    model = state_space(model, inputs_of(y, u, p))
     if not _is_many(y, p):
         y, u = [y], [u]
     elif u is None:
@@ -48,14 +47,14 @@ def make_batch(model: AnyModel, y: Numbers, u: Numbers, method: Any) -> Problem:
         # Stacking would hide the type in which each was rounded.
         readings = [model.quantizer._restored(jnp.asarray(x)) for x in readings]
     # A function need not be defined for an input of zero.
-    y, u = _stacked(readings, np.nan), _stacked(inputs, None if model._curves else 0.0)
-    return dataclasses.replace(make_problem(model, (), None, method), y=y, u=u)
+    y, u = _stacked(readings, np.nan), _stacked(inputs, 0.0 if model.is_linear else None)
+    return make_problem(model, (), None, method).replace(y=y, u=u)
 
 
 def inputs_of(y: Numbers, u: Numbers, p: int) -> int | None:
     """m, for one sequence or many."""
     first = u[0] if u is not None and _is_many(y, p) and len(u) else u
-    return None if first is None else count_inputs(first)
+    return count_inputs(first)
 
 
 def is_list_of_series(y: Numbers, model: AnyModel) -> bool:
@@ -98,7 +97,7 @@ def each_sequence(function: Callable[..., Any], problem: Problem, *others: Any) 
     """`function(problem, *others)` for each sequence, which is the first axis of `others` too."""
 
     def one(y: Any, u: Any, *others: Any) -> Any:
-        return function(dataclasses.replace(problem, y=y, u=u), *others)
+        return function(problem.replace(y=y, u=u), *others)
 
     given = problem.y, problem.u, *others
     if len(jax.tree.leaves(problem.y)[0]) > 1:
@@ -115,7 +114,7 @@ def raise_for_each(
     for i in np.flatnonzero(np.asarray(statuses.code)):
         y, u, status = jax.tree.map(lambda x, i=i: x[i], (problem.y, problem.u, statuses))
         try:
-            check(dataclasses.replace(problem, y=y, u=u), status)
+            check(problem.replace(y=y, u=u), status)
         except (ValueError, FloatingPointError) as error:
             if len(statuses.code) > 1:
                 raise type(error)(f"sequence {i}: {error}") from None
@@ -126,9 +125,11 @@ def raise_for_any_failure(problem: Problem, statuses: Status) -> None:
     raise_for_each(raise_for_failure, problem, statuses)
 
 
-def intervals_of_each(times: Any, y: Numbers, model: Model) -> Float[np.ndarray, "sequences T"]:
+def intervals_of_each(
+    times: Any, y: Numbers, model: StateSpace
+) -> Float[np.ndarray, "sequences T"]:
     """From one array of times for all the sequences in `y`, or one each. Padding takes no time."""
-    readings = y if _is_many(y, sizes(model)["p"]) else [y]
+    readings = y if _is_many(y, model.p) else [y]
     listed = isinstance(times, list | tuple) and len(times) and np.ndim(times[0])
     if not (listed or np.ndim(times) == 2):
         times = [times] * len(readings)

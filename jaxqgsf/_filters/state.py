@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxqgsf._filters.status import REASONS, Status
-from jaxqgsf._gaussian.bank import Bank, Belief
+from jaxqgsf._gaussian.bank import Bank
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture
 from jaxqgsf._model.times import Instant
@@ -100,10 +100,6 @@ class FilterState(eqx.Module):
             ```
         """
         return from_arrays(load_arrays(path, "filter state"))
-
-
-def bank_of(belief: Belief) -> Bank | None:
-    return belief if isinstance(belief, Bank) else None
 
 
 def _bank_to_arrays(bank: Bank | None, prefix: str) -> dict[str, Any]:

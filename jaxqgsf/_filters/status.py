@@ -1,6 +1,5 @@
 """Whether a run's numbers can be trusted, and if not, why and where."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -66,7 +65,7 @@ _CHANNEL_BITS = 10
 _CHANNELS = 2**_CHANNEL_BITS
 _NONE = len(REASONS) * _CHANNELS
 
-Faults = Mapping[str, Bool[Array, " *p"]]
+Faults = dict[str, Bool[Array, " *p"]]
 
 
 class Status(eqx.Module):

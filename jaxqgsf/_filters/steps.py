@@ -7,21 +7,24 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import MOST_WORKING_NUMBERS, Numbers, check_size, host_readings
-from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.driver import Driver
+from jaxqgsf._filters.filtering import DEFAULT, likelihood_step
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.method import Corrected, Method, Step
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input, validated
-from jaxqgsf._filters.scan import Recorder, run
+from jaxqgsf._filters.gsf.paper import expand
+from jaxqgsf._filters.method import Correction, NativeMethod, Prediction, Traits
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
+from jaxqgsf._filters.recursion import Carry, advance
+from jaxqgsf._filters.run import traced
 from jaxqgsf._filters.state import FilterState
-from jaxqgsf._filters.status import Faults, Status, no_failure
+from jaxqgsf._filters.status import Status, no_failure
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.model import Model, sizes
+from jaxqgsf._model.model import varying_arrays
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.series import varying_arrays
-from jaxqgsf._xla.boundary import compiled
+from jaxqgsf._model.state_space import StateSpace
 
 
 def correct(
@@ -58,9 +61,10 @@ def correct(
     if not isinstance(method, GSF):
         raise TypeError(f"method must be a GSF; got {type(method).__name__}")
     problem = _one_step(mixture, model, y, u)
-    if problem.model._curves and problem.model._curves.output:
+    if problem.model.output:
         raise ValueError("correct needs a linear output; for any other, use filter with start=")
-    corrected, log_likelihood, status = _correct(problem, method)
+    problem = problem.replace(method=_Expand(method, mixture.capacity))
+    corrected, log_likelihood, status = traced(_correct, (), problem, ())
     raise_for_bad_input(problem, status)
     return corrected, log_likelihood
 
@@ -94,7 +98,7 @@ def predict(mixture: Mixture, model: AnyModel, u: Numbers = None) -> Mixture:
     """
     p = np.shape(model.R)[-1:] or 1
     problem = _one_step(mixture, model, np.full(p, np.nan, np.float32), u)
-    final = _predict(problem)
+    final = traced(_predict, (), problem, ())
     raise_for_bad_input(problem, final.status)
     return final.mixture
 
@@ -111,65 +115,65 @@ def _one_step(mixture: Mixture, model: AnyModel, y: Numbers, u: Numbers) -> Prob
 
     y = jax.tree.map(lambda x: as_row(x, "y"), y) if isinstance(y, Cells) else as_row(y, "y")
     start = FilterState(mixture, jnp.zeros((), jnp.int32), no_failure())
-    problem = make_problem(model, y, None if u is None else as_row(u, "u"), DEFAULT, start)
+    problem = make_problem(model, y, None if u is None else as_row(u, "u"), Propagate(), start)
     if varying := [name for name, x in varying_arrays(problem.model).items() if len(x) > 1]:
         raise ValueError(f"{varying[0]} varies in time; pass a model with this step's alone")
     return problem
 
 
-class Propagate(Method):
+class Propagate(NativeMethod):
     """Takes no notice of readings: any mixture, moved on by the model alone."""
 
-    _takes_curves = True
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(takes_functions=True)
 
-    def _start(self, prior: Components, model: Model) -> Components:
+    def _start(self, prior: Components, model: StateSpace | None) -> Belief:
         return prior
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
-        return Corrected(belief, jnp.zeros((), belief.means.dtype), {})
+    def _correct(self, belief: Belief, step: Step) -> Correction:
+        return Correction(belief, jnp.zeros((), step.R.dtype), {})
+
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        return Prediction(step.system.predict(belief), step.system)
 
 
 class _Expand(Propagate):
-    """A scan's carry cannot grow, so the children leave through the report."""
+    """A scan's carry cannot grow, so the children leave as the step's result."""
 
     gsf: GSF
     parents: int = eqx.field(static=True)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
-        return self.gsf._expand(normalised(belief), step)
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(takes_functions=True, weighs_outliers=self.gsf.exact_moments)
 
-    def _predict(self, belief: Components, step: Step) -> Components:
-        return Components(*(x[..., : self.parents] for x in belief))
+    def _correct(self, belief: Belief, step: Step) -> Correction:
+        (p, n), parents = step.C.shape, normalised(belief.components())
+        indicator = self.gsf._unreduced_indicator(n)
+        count = parents.capacity * indicator.components**p
+        what = f"M * K^p = {count:,} components"
+        check_size(count * (n + p) ** 2, MOST_WORKING_NUMBERS, what, "use a smaller indicator")
+        return expand(parents, step, indicator, self.gsf.exact_moments)
 
-    def _weighs_junk(self) -> bool:
-        return self.gsf._weighs_junk()
-
-    def _faults(self) -> Faults:
-        return self.gsf._faults()
-
-
-class _Children(Recorder):
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: None) -> Mixture:
-        return to_mixture(filtered.components())
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        first = Components(*(x[..., : self.parents] for x in belief.components()))
+        return Prediction(first, step.system)
 
 
-@compiled()
-def _correct(problem: Problem, method: GSF) -> tuple[Mixture, Array, Status]:
-    problem = validated(problem)
-    assert problem.start is not None
-    parents, (n, p) = problem.start.mixture, (sizes(problem.model)[axis] for axis in "np")
-    count = parents.capacity * method._unreduced_indicator(n).components ** p
-    what = f"M * K^p = {count:,} components"
-    check_size(count * (n + p) ** 2, MOST_WORKING_NUMBERS, what, "use a smaller indicator")
-    found = run(problem, _Expand(method, parents.capacity), _Children(), None)
-    children = found.reports[0]
-    mask = children.mask & jnp.repeat(parents.mask, count // parents.capacity)
+def _children(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[Mixture, Array]]:
+    carry, update = advance(problem, carry, given)
+    return carry, (to_mixture(update.filtered.components()), update.log_likelihood)
+
+
+def _correct(driver: Driver) -> tuple[Mixture, Float[Array, ""], Status]:
+    assert driver.problem.start is not None
+    last, (rows, log_likelihoods) = driver.forwards(_children, driver.begin())
+    children, parents, status = rows[0], driver.problem.start.mixture, driver.status(last)
+    mask = children.mask & jnp.repeat(parents.mask, children.capacity // parents.capacity)
     children = Mixture(jnp.where(mask, children.weights, 0), children.means, children.covs, mask)
-    return children, found.log_likelihood(), found.final.status
+    return children, driver.total(log_likelihoods, status), status
 
 
-@compiled()
-def _predict(problem: Problem) -> FilterState:
-    final = run(validated(problem), Propagate(), Recorder(), None).final
+def _predict(driver: Driver) -> FilterState:
+    final = driver.final(driver.forwards(likelihood_step, driver.begin())[0])
     poison = jnp.where(final.status.ok, 0, jnp.nan)
     return eqx.tree_at(lambda state: state.mixture.means, final, final.mixture.means + poison)

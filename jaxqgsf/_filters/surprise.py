@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxqgsf._filters.method import Step
+from jaxqgsf._filters.method import Correction
+from jaxqgsf._filters.problem import Problem
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, at_most, fast_log, tiny
 from jaxqgsf._gaussian.bank import Belief
@@ -47,9 +49,21 @@ def surprise_of(
     return jnp.where(count > 0, at_least(excess - _USUAL * count, 0) - _DRIFT * count, 0)
 
 
-def surprise_at(step: Step, predicted: Belief, log_likelihood: Float[Array, ""]) -> Array:
-    """The same for a whole step of any method. Readings that may be outliers surprise nobody."""
+def with_surprise(
+    problem: Problem,
+    total: Float[Array, ""] | None,
+    step: Step,
+    predicted: Belief,
+    correction: Correction,
+) -> Float[Array, ""] | None:
+    """The sum after this step. One Gaussian has all of its tails, so nothing surprises it."""
+    if total is None or problem.traits.after_a_surprise is None:
+        return total
+    if correction.surprise is not None:
+        return at_least(total + correction.surprise, 0)
+    log_likelihood = correction.log_likelihood
     if (junk := step.bounds.junk) is not None:
+        # Readings that may be outliers surprise nobody.
         log_likelihood = jnp.where((junk.probability > 0).any(), jnp.inf, log_likelihood)
     cov = step.system.observe(predicted).moments()[1]
-    return surprise_of(log_likelihood, linalg.diagonal(cov), step.bounds)
+    return at_least(total + surprise_of(log_likelihood, linalg.diagonal(cov), step.bounds), 0)

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ from jaxqgsf._model.model import Model
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.structural.parts import Parts
 from jaxqgsf._progress import progress_bar
-from jaxqgsf._xla.boundary import standard_arithmetic
+from jaxqgsf._xla.boundary import partitioned_program, standard_arithmetic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,8 +160,6 @@ def fit(
     """
     if is_traced((model, y, u, times, parameters)):
         raise TypeError("fit runs its search from Python; under jit or vmap, use log_likelihood")
-    if isinstance(method, Method) and not method._differentiable:
-        raise ValueError(f"{type(method).__name__} has no gradient to fit with; use GSF()")
     check_count(iterations, "iterations", least=0)
     moved = parameters_of(model, free, parameters)
     objective = make_objective(moved, prepare, y, u, times, method)
@@ -176,7 +173,7 @@ def fit(
     return _result(moved, found, iterations)
 
 
-@eqx.filter_jit
+@partitioned_program
 def _describe(moved: Parameters, theta: Any, with_slopes: bool) -> Any:
     slopes = jax.jacfwd(moved.values)(theta) if with_slopes else None
     # A function may close over its parameters, and cannot leave a compiled program.
@@ -184,7 +181,7 @@ def _describe(moved: Parameters, theta: Any, with_slopes: bool) -> Any:
     return model if isinstance(model, Model) else None, moved.tree(moved.values(theta)), slopes
 
 
-@eqx.filter_jit
+@partitioned_program
 def _as_tree(moved: Parameters, errors: Any) -> Any:
     return moved.tree(errors, rest=0.0)
 

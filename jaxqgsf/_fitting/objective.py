@@ -1,27 +1,27 @@
-"""The log-likelihood of a batch of logs, and its gradient for the parameters, a block at a time.
+"""The log-likelihood of a batch of logs, and its gradient for the parameters.
 
-Three programs share the work: from the parameters to the model and the first carry; through a
-block and back; and back from those to the parameters. Only the second is large, and it depends
+Three programs share the work: from the parameters to the model and the first carry; along the
+logs and back; and back from there to the parameters. Only the second is large, and it depends
 neither on the logs' length nor on how the parameters make the model.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxqgsf._arrays import cast
-from jaxqgsf._filters.blocks import Blocks, no_gradient, run_block_and_back
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem, is_diagonal, raise_for_bad_input, validated
-from jaxqgsf._filters.scan import Carry, Recorder, first_carry, last_status, taped
+from jaxqgsf._arrays import Numbers
+from jaxqgsf._filters.blocks import InBlocks
+from jaxqgsf._filters.driver import Sweep
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, is_diagonal, raise_for_bad_input, validated
+from jaxqgsf._filters.recursion import Carry, advance, first_carry, gradient_size, last_status
 from jaxqgsf._filters.sequences import (
     each_sequence,
     inputs_of,
@@ -31,54 +31,63 @@ from jaxqgsf._filters.sequences import (
     raise_for_each,
 )
 from jaxqgsf._filters.status import DERIVATIVE, REASONS, Status
+from jaxqgsf._filters.step import Step
 from jaxqgsf._fitting.maximise import Objective
 from jaxqgsf._fitting.parameters import Parameters
-from jaxqgsf._model.continuous import check_rates, discretize, transition
-from jaxqgsf._model.model import Model, check_values, replace, with_arrays
-from jaxqgsf._model.nonlinear import AnyModel, check_model, for_inputs
-from jaxqgsf._model.series import varying_arrays
-from jaxqgsf._xla.boundary import program
+from jaxqgsf._model.continuous import check_rates, over_interval, transition
+from jaxqgsf._model.model import check_values, varying_arrays, with_arrays
+from jaxqgsf._model.nonlinear import AnyModel, check_model
+from jaxqgsf._model.state_space import StateSpace, state_space
+from jaxqgsf._xla.boundary import partitioned_program
 from jaxqgsf._xla.kernel import kernel
 
 Prepare = Callable[[Any], AnyModel] | None
+_Theta = Float[Any, " P"]
 
 
 class _Maker(eqx.Module):
-    """From the search's numbers to the model to filter. `inputs` is m, for a nonlinear one."""
+    """From the search's numbers to the model to filter.
 
-    moved: Parameters
+    `inputs` is m, for a nonlinear model, and a `timed` one holds rates.
+    """
+
+    parameters: Parameters
     prepare: Prepare
+    timed: bool
     inputs: int | None = None
 
-    def given(self, theta: Any) -> AnyModel:
-        model = self.moved.model(theta)
-        return model if self.prepare is None else self.prepare(model)
+    def given(self, theta: _Theta) -> AnyModel:
+        model = self.parameters.model(theta)
+        model = check_model(model if self.prepare is None else self.prepare(model))
+        if self.timed:
+            check_rates(model)
+        return model
+
+    def __call__(self, theta: _Theta) -> StateSpace:
+        return state_space(self.given(theta), self.inputs).checked()
 
 
 def make_objective(
-    moved: Parameters, prepare: Prepare, y: Any, u: Any, times: Any, method: Method
+    parameters: Parameters, prepare: Prepare, y: Numbers, u: Numbers, times: Numbers, method: Method
 ) -> Objective:
     """Raises for bad input, and if the filter fails where the search starts."""
-    start = moved.start()
-    maker = _Maker(moved, prepare)
-    if times is not None:
-        jax.eval_shape(lambda x: check_rates(check_model(maker.given(x))), start)
+    start, maker = parameters.start(), _Maker(parameters, prepare, times is not None)
     if u is not None:
-        p = jax.eval_shape(lambda x: jnp.atleast_2d(check_model(maker.given(x)).R), start).shape[-1]
-        maker = _Maker(moved, prepare, inputs_of(y, u, p))
-    model = _model(maker, start)
+        p = jax.eval_shape(lambda x: jnp.atleast_2d(maker.given(x).R), start).shape[-1]
+        maker = _Maker(parameters, prepare, times is not None, inputs_of(y, u, p))
+    model, free = _model(maker, start)
     check_values(model)
     problem = make_batch(model, y, u, method)
+    if not problem.traits.differentiable:
+        raise ValueError(f"{type(method).__name__} has no gradient to fit with; use GSF()")
     shape = jax.tree.leaves(problem.y)[0].shape[:2]
     if not shape[1]:
         raise ValueError("y has no readings to fit")
     # R has a faster path if it stays diagonal. A trial move shows that, and each step checks it.
-    elsewhere = np.asarray(_model(maker, _nudged(start)).R)
-    problem = dataclasses.replace(
-        problem, independent=bool(problem.independent and is_diagonal(elsewhere))
-    )
+    elsewhere = np.asarray(_model(maker, _nudged(start))[0].R)
+    problem = problem.replace(independent=bool(problem.independent and is_diagonal(elsewhere)))
     intervals = None if times is None else intervals_of_each(times, y, problem.model)
-    call = _weighted(maker, problem, intervals, method)
+    call = _weighted(maker, problem, intervals, _Gradient(tuple(np.flatnonzero(free).tolist())))
 
     def evaluate(theta: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         steps, gradient, _ = call(theta, weights)
@@ -94,18 +103,94 @@ def make_objective(
         statuses = call(_nudged(start), None)[2]
         if "u" in (REASONS[code] for code in np.asarray(statuses.code)):
             raise_for_each(raise_for_bad_input, problem, statuses)
-    if model._curves and not np.isfinite(evaluate(start, np.ones(shape))[1]).all():
+    if not model.is_linear and not np.isfinite(evaluate(start, np.ones(shape))[1]).all():
         raise ValueError(DERIVATIVE)
-    noisy = steps.dtype != np.float64 or method._has_jumps(problem.model)
-    return Objective(evaluate, value, shape, noisy)
+    return Objective(evaluate, value, shape, steps.dtype != np.float64 or problem.traits.has_jumps)
 
 
 def _nudged(theta: np.ndarray) -> np.ndarray:
     return theta + 1e-3 * (1 + np.abs(theta)) * np.random.default_rng(0).uniform(0.5, 1, len(theta))
 
 
+@partitioned_program
+def _model(maker: _Maker, theta: _Theta) -> tuple[StateSpace, Bool[Array, " leaves"]]:
+    """The model, and which of its leaves depend on theta. The others need no gradient."""
+    moving: list[bool] = []
+    probe = jax.custom_jvp(lambda *leaves: jnp.zeros(()))
+
+    def note(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        moving.extend(not isinstance(x, SymbolicZero) for x in tangents[1:])
+        return probe(*primals), jnp.zeros(())
+
+    probe.defjvp(note, symbolic_zeros=True)
+    jax.eval_shape(jax.grad(lambda x: probe(x, *jax.tree.leaves(maker(x)))), theta)
+    return maker(theta), jnp.array(moving)
+
+
+class _Slopes(NamedTuple):
+    """Gradients: for a belief, and so far for each free leaf of the model that does not vary."""
+
+    belief: PyTree
+    constant: list[Array | None]
+
+
+class _Gradient(Sweep):
+    """The log-likelihood's gradient for the `free` leaves of the model, by their numbers.
+
+    JAX cannot differentiate a loop that stops at a block's last real step. So the tape is each
+    step's pullback. The extras are the step's interval, if the model holds rates, and its weight.
+    """
+
+    free: tuple[int, ...] = eqx.field(static=True)
+
+    def forward(self, problem: Problem, carry: Carry, given: Given) -> tuple[Carry, Array, PyTree]:
+        belief, rest = eqx.partition(carry.belief, eqx.is_inexact_array)
+        leaves, structure = jax.tree.flatten(with_arrays(problem.model, given.varying))
+
+        def step(belief: PyTree, values: list[Array]) -> tuple[PyTree, tuple[Carry, Array]]:
+            moved = dict(zip(self.free, values, strict=True))
+            model = structure.unflatten(moved.get(k, x) for k, x in enumerate(leaves))
+            own = given._replace(varying={name: getattr(model, name) for name in given.varying})
+            start = carry._replace(belief=eqx.combine(belief, rest))
+            change = functools.partial(_discretized, given.extra[0])
+            end, update = advance(problem.replace(model=model), start, own, change)
+            log_likelihood = update.log_likelihood
+            following = eqx.filter(end.belief, eqx.is_inexact_array)
+            return (following, log_likelihood), (end, log_likelihood)
+
+        # The blocks' length allows for a few beliefs a step, and no more.
+        lean = step if problem.traits.stores_little else jax.checkpoint(step, prevent_cse=False)
+        values = [leaves[k] for k in self.free]
+        _, pullback, (end, log_likelihood) = jax.vjp(lean, belief, values, has_aux=True)
+        return end, log_likelihood, pullback
+
+    def turn(self, problem: Problem, carry: Carry) -> _Slopes:
+        """Nothing depends on the belief after the last step."""
+        varying = set(map(id, varying_arrays(problem.model).values()))
+        leaves = map(jax.tree.leaves(problem.model).__getitem__, self.free)
+        constant = [None if id(x) in varying else x for x in leaves]
+        belief = eqx.filter(carry.belief, eqx.is_inexact_array)
+        return jax.tree.map(jnp.zeros_like, _Slopes(belief, constant))
+
+    def backward(
+        self, problem: Problem, later: _Slopes, given: Given, tape: PyTree
+    ) -> tuple[_Slopes, list[Array | None]]:
+        belief, slopes = tape((later.belief, given.extra[1].astype(problem.model.R.dtype)))
+        pairs = list(zip(later.constant, slopes, strict=True))
+        constant = [None if total is None else total + own for total, own in pairs]
+        return _Slopes(belief, constant), [own if total is None else None for total, own in pairs]
+
+
+def _discretized(dt: Float[Array, ""] | None, step: Step) -> Step:
+    if dt is None:
+        return step
+    over = transition(step.A, step.drift, step.Q, dt.astype(step.A.dtype)[None])
+    A, drift, Q = (x[0] for x in over)
+    return step._replace(system=step.system._replace(A=A, drift=drift, Q=Q))
+
+
 class _Ends(eqx.Module):
-    """All that comes before the first block and after the last.
+    """All that comes before the first step and after the last.
 
     `summary` has one step of each log, or all steps if the model varies in time. `usual` is each
     log's average interval.
@@ -114,144 +199,70 @@ class _Ends(eqx.Module):
     maker: _Maker
     summary: Problem
     usual: Float[Array, " sequences"] | None
-    method: Method
+    free: tuple[int, ...] = eqx.field(static=True)
 
-    def each(self, function: Callable[..., Any], model: Model, *others: Any) -> Any:
-        def one(problem: Problem, dt: Array | None, *others: Any) -> Any:
-            own = model if dt is None else discretize(model, dt.astype(model.A.dtype))
-            return function(validated(dataclasses.replace(problem, model=own)), *others)
+    def each(self, function: Callable[..., PyTree], model: StateSpace, *others: PyTree) -> PyTree:
+        def one(problem: Problem, dt: Array | None, *others: PyTree) -> PyTree:
+            own = model if dt is None else over_interval(model, dt.astype(model.R.dtype))
+            checked = validated(problem.replace(model=own))
+            return kernel(lambda: function(checked, *others))
 
         return each_sequence(one, self.summary, self.usual, *others)
 
-    def start(self, theta: Float[Any, " P"]) -> tuple[Model, Carry]:
-        model = _model(self.maker, theta)
-        return model, self.each(lambda x: kernel(lambda: first_carry(x, self.method, False)), model)
+    def start(self, theta: _Theta) -> tuple[StateSpace, Carry]:
+        model = self.maker(theta)
+        return model, self.each(first_carry, model)._replace(surprise=None)
 
 
 def _weighted(
-    maker: _Maker, problem: Problem, intervals: Any, method: Method
-) -> Callable[[np.ndarray, Any], tuple[Float[np.ndarray, "sequences T"], Array, Status]]:
+    maker: _Maker, problem: Problem, intervals: np.ndarray | None, sweep: _Gradient
+) -> Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, Array, Status]]:
     """From theta and the steps' weights to their log-likelihoods, the gradient and the statuses.
 
     Without weights, the gradient is zero.
     """
-    y, u, dt = jax.tree.map(
-        lambda x: np.asarray(x).swapaxes(0, 1), (problem.y, problem.u, intervals)
-    )
+    given = problem.y, problem.u, intervals
+    y, u, dt = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), given)
     sequences, steps = jax.tree.leaves(problem.y)[0].shape[:2]
     rows = slice(None if varying_arrays(problem.model) else 1)
-    first = jax.tree.map(lambda x: x[:, rows], (problem.y, problem.u))
-    summary = dataclasses.replace(problem, y=first[0], u=first[1], count=np.int32(steps))
-    ends = _Ends(maker, summary, None if dt is None else dt.mean(0), method)
-    # `eqx.filter_jit` would take the functions from the arrays anew at every call.
-    arrays, rest = eqx.partition(ends, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    arrays, fixed = jax.device_put(arrays), (structure, tuple(leaves))
-    free = _moving_leaves(lambda theta: _model(maker, theta), maker.moved.start())
-    step = functools.partial(_block, free, method)
+    first = jax.tree.map(lambda x: x[:, rows], given[:2])
+    summary = problem.replace(model=None, y=first[0], u=first[1], count=np.int32(steps))
+    ends = _Ends(maker, jax.device_put(summary), None if dt is None else dt.mean(0), sweep.free)
 
-    def call(theta: np.ndarray, weights: Any) -> tuple[np.ndarray, Array, Status]:
+    def call(theta: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Array, Status]:
         theta, back = theta.astype(float), weights is not None
-        weights = weights.T if back else np.zeros((steps, sequences))
-        model, carry = _start(fixed, arrays, theta)
-        constant = with_arrays(model, dict.fromkeys(varying_arrays(model)))
-        later = no_gradient(carry.belief), no_gradient(constant)
-        blocks = Blocks(dataclasses.replace(problem, model=model, y=y, u=u), method)
-        numbers = taped(blocks.problem, carry) + 4 * sequences * model.A.shape[-1] ** 2
-        carry, (belief, constant), (found, varying) = blocks.there_and_back(
-            step, carry, later, numbers, (dt, weights), back
-        )
-        gradient, statuses = _finish(
-            fixed, arrays, theta, with_arrays(constant, varying), belief, carry
-        )
+        extras = dt, np.zeros((steps, sequences)) if weights is None else weights.T
+        model, carry = _start(ends, theta)
+        numbers = gradient_size(model, carry.belief) + 4 * sequences * model.n**2
+        driver = InBlocks(problem.replace(model=model, y=y, u=u))
+        last, values, first, varying = driver.there_and_back(sweep, carry, extras, numbers, back)
+        slopes = [
+            rows.sum(1) if total is None else total.sum(0)
+            for total, rows in zip(first.constant, varying, strict=True)
+        ]
+        gradient, statuses = _finish(ends, theta, (slopes, first.belief), last)
         valid = not np.asarray(statuses.code).any()
         valid = valid and (not problem.independent or is_diagonal(np.asarray(model.R)))
-        return (found if valid else np.full_like(found, np.nan)).T, gradient, statuses
+        return (values if valid else np.full_like(values, np.nan)).T, gradient, statuses
 
     return call
 
 
-@eqx.filter_jit
-def _model(maker: _Maker, theta: Any) -> Model:
-    return replace(for_inputs(maker.given(theta), maker.inputs))
+@partitioned_program
+def _start(ends: _Ends, theta: _Theta) -> tuple[StateSpace, Carry]:
+    return ends.start(theta)
 
 
-def _moving_leaves(function: Callable[[Array], Any], theta: np.ndarray) -> tuple[bool, ...]:
-    """Which leaves of the result depend on theta. The others need no gradient."""
-    moving: list[bool] = []
-    probe = jax.custom_jvp(lambda *leaves: jnp.zeros(()))
+@partitioned_program
+def _finish(ends: _Ends, theta: _Theta, slopes: PyTree, last: Carry) -> tuple[_Theta, Status]:
+    """The gradient for theta, from those for the model's free leaves and the first belief."""
 
-    def note(primals: Any, tangents: Any) -> Any:
-        moving.extend(not isinstance(x, SymbolicZero) for x in tangents[1:])
-        return probe(*primals), jnp.zeros(())
-
-    probe.defjvp(note, symbolic_zeros=True)
-    jax.eval_shape(jax.grad(lambda x: probe(x, *jax.tree.leaves(function(x)))), theta)
-    return tuple(moving)
-
-
-@program(0)
-def _start(fixed: Any, arrays: _Ends, theta: Any) -> tuple[Model, Carry]:
-    return eqx.combine(arrays, jax.tree.unflatten(*fixed)).start(theta)
-
-
-@program(0)
-def _finish(
-    fixed: Any, arrays: _Ends, theta: Any, for_model: Model, for_belief: Any, last: Carry
-) -> tuple[Float[Array, " P"], Status]:
-    ends = eqx.combine(arrays, jax.tree.unflatten(*fixed))
-
-    def paired(theta: Array) -> tuple[Array, Model]:
+    def paired(theta: Array) -> tuple[Array, StateSpace]:
         model, carry = ends.start(theta)
-        values = eqx.filter((model, carry.belief), eqx.is_inexact_array)
-        # By leaves, since a function that closes over theta is another at each tracing.
-        pairs = zip(*map(jax.tree.leaves, (values, (for_model, for_belief))), strict=True)
+        leaves = jax.tree.leaves(model)
+        values = [leaves[k] for k in ends.free], eqx.filter(carry.belief, eqx.is_inexact_array)
+        pairs = zip(jax.tree.leaves(values), jax.tree.leaves(slopes), strict=True)
         return jnp.asarray(sum((x * y).sum() for x, y in pairs)), model
 
     gradient, model = jax.grad(paired, has_aux=True)(theta)
-    return gradient, ends.each(lambda *x: kernel(lambda: last_status(*x)), model, last)
-
-
-class _Discretizing(Recorder):
-    """For a model that holds rates, if `extra` is the step's interval."""
-
-    def step(self, step: Step, extra: Array | None) -> Step:
-        if extra is None:
-            return step
-        moved = transition(step.A, step.drift, step.Q, extra.astype(step.A.dtype)[None])
-        A, drift, Q = (x[0] for x in moved)
-        return step._replace(system=step.system._replace(A=A, drift=drift, Q=Q))
-
-
-@program(0)
-def _block(
-    free: tuple[bool, ...],
-    method: Method,
-    block: Problem,
-    extras: Any,
-    carry: Carry,
-    later: Any,
-    back: Array,
-) -> tuple[Carry, Any, Any]:
-    """`later` has the gradients for the beliefs, and so far for the model's constant arrays."""
-    mask = jax.tree.unflatten(jax.tree.structure(block.model), free)
-
-    def one(problem: Problem, dt: Any, weights: Array, carry: Carry, belief: Any) -> Any:
-        carry, rows, pullback = run_block_and_back(
-            validated(problem), method, _Discretizing(), dt, carry, (mask, False)
-        )
-        belief, (model, _) = pullback(belief, cast(weights, rows.log_likelihood.dtype), back)
-        return carry, belief, rows.log_likelihood, model
-
-    y, u, extras = jax.tree.map(lambda x: x.swapaxes(0, 1), (block.y, block.u, extras))
-    batch = dataclasses.replace(block, y=y, u=u)
-    carry, belief, found, each = each_sequence(one, batch, *extras, carry, later[0])
-
-    def summed(like: Array, rows: Array | None) -> Array:
-        axes = () if rows is None else tuple(range(rows.ndim - like.ndim))
-        return jnp.zeros_like(like) if rows is None else rows.sum(axes).astype(like.dtype)
-
-    model = jax.tree.map(summed, eqx.filter(block.model, eqx.is_inexact_array), each)
-    varying = varying_arrays(model)
-    constant = jax.tree.map(jnp.add, later[1], with_arrays(model, dict.fromkeys(varying)))
-    return carry, (belief, constant), (found.T, varying)
+    return gradient, ends.each(last_status, model, last)

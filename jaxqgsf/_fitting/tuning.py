@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import Numbers, check_count
-from jaxqgsf._filters.filtering import FilterResult, compiled_filter
+from jaxqgsf._filters.filtering import FilterResult, run_filter
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem
@@ -96,7 +96,7 @@ def _adam(iterations: int) -> optax.GradientTransformation:
 
 @jax.jit
 def _filter_each(problem: Problem, method: Method) -> FilterResult:
-    return each_sequence(lambda one: compiled_filter(one, method, False), problem)
+    return each_sequence(lambda one: run_filter(one.replace(method=method)), problem)
 
 
 def _distance(indicator: Indicator, data: Any) -> Float[Array, ""]:

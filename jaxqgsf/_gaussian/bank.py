@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -71,9 +72,28 @@ class Bank(NamedTuple):
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (loadings, shape))
         return cls(mean, factor.root, each[0], each[1], groups)
 
-    def resumed(self, earlier: "Bank") -> "Bank":
+    @property
+    def capacity(self) -> int:
+        return self.shapes.capacity
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.mean.dtype
+
+    @property
+    def bank(self) -> "Bank":
+        """What a saved state keeps beside the mixture."""
+        return self
+
+    def sizes(self) -> tuple[int, int]:
+        """The states in all, and in the mixture that a reading splits."""
+        return self.loadings.shape[-2], self.loadings.shape[-1]
+
+    def resumed(self, earlier: "Bank | None") -> "Bank":
         """With the shapes that an earlier run left, if its moments are still these."""
-        capacity, stored = (x.shapes.weights.shape[1] for x in (self, earlier))
+        if earlier is None:
+            return self
+        capacity, stored = self.capacity, earlier.capacity
         if self.loadings.shape == earlier.loadings.shape and stored < capacity:
             earlier = earlier._replace(
                 shapes=jax.vmap(lambda x: x.padded(capacity))(earlier.shapes)
@@ -169,7 +189,8 @@ class Bank(NamedTuple):
 
 
 Belief = Components | Bank
-"""What a method carries from step to step."""
+"""What a method carries from step to step. Both kinds have `moments`, `mapped`, `cdf`, `components`
+and the rest that the verbs ask of a belief."""
 
 
 def remainder(loadings: Float[Array, "n d"]) -> Float[Array, "n n"]:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
@@ -57,6 +58,31 @@ class Components(NamedTuple):
 
     def components(self) -> "Components":
         return self
+
+    @property
+    def capacity(self) -> int:
+        return self.weights.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.means.dtype
+
+    @property
+    def bank(self) -> None:
+        """What a saved state keeps beside the mixture."""
+        return None
+
+    def resumed(self, earlier: object) -> "Components":
+        """A mixture says it all, so an earlier run's bank adds nothing."""
+        return self
+
+    def sizes(self) -> tuple[int, int]:
+        """The states in all, and in the mixture that a reading splits."""
+        return len(self.means), len(self.means)
+
+    def leading(self, d: int) -> "Components":
+        """The distribution of the first d coordinates."""
+        return Components(self.weights, self.means[:d], self.covs[:d, :d])
 
     def typical(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """A mean and a covariance of about the right size, at no cost."""

@@ -297,8 +297,10 @@ def to_components(mixture: Mixture) -> Components:
 
 
 def to_mixture(components: Components) -> Mixture:
+    """Slots of no weight are padding, but not among points: a grid needs all of its own."""
     weights, means, covs = components.unshared()
-    return Mixture(weights, means.T, jnp.moveaxis(covs, -1, 0), weights != 0)
+    are_points = components.covs.shape[-1] < len(weights)
+    return Mixture(weights, means.T, jnp.moveaxis(covs, -1, 0), (weights != 0) | are_points)
 
 
 def returned(mixture: Any, hook: str, like: Components, capacity: int | None = None) -> Components:

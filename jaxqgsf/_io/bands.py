@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxqgsf._filters.filtering import FilterResult
 from jaxqgsf._gaussian.mixture import Mixture, to_components, to_mixture
-from jaxqgsf._model.model import Model
-from jaxqgsf._model.series import system_at, varying_arrays
+from jaxqgsf._model.model import Model, varying_arrays
+from jaxqgsf._model.state_space import StateSpace, state_space
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._xla.boundary import kept
 
@@ -39,23 +39,23 @@ def mixtures_at(
 def make_band(
     label: str,
     states: Mixture,
-    model: Model,
+    model: Model | StateSpace,
     u: Float[Any, "T m"] | None,
     steps: Int[np.ndarray, " S"],
     time: Float[np.ndarray, " S"],
 ) -> Band:
     """`states` has a mixture for each of `steps`."""
     varying = {name: np.asarray(x)[steps] for name, x in varying_arrays(model).items()}
-    found = _intervals(model, varying, None if u is None else u[steps], states)
+    found = _intervals(state_space(model), varying, None if u is None else u[steps], states)
     return Band(label, time, *map(np.asarray, found))
 
 
 @kept()
 def _intervals(
-    model: Model, varying: dict[str, Array], u: Array | None, states: Mixture
+    model: StateSpace, varying: dict[str, Array], u: Array | None, states: Mixture
 ) -> tuple[Array, Array, Array]:
     def one(given: tuple[dict[str, Array], Array | None, Mixture]) -> tuple[Array, Array, Array]:
-        system = system_at(model, *given[:2])
+        system = model.at(*given[:2])
         outputs = system._replace(R=0 * system.R).observe(to_components(given[2]))
         each = [(x.mean(), *x.interval()) for x in (to_mixture(outputs.components()), given[2])]
         return jax.tree.map(lambda *x: jnp.concatenate(x), *each)

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxqgsf._diagnosis.diagnosis import compared, compiled_diagnosis
-from jaxqgsf._filters.filtering import DEFAULT, FilterResult, compiled_filter
+from jaxqgsf._diagnosis.diagnosis import compared, run_diagnosis
+from jaxqgsf._filters.filtering import FilterResult, run_filter
 from jaxqgsf._filters.problem import make_problem
-from jaxqgsf._filters.scan import belief_size
+from jaxqgsf._filters.recursion import belief_size
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.steps import Propagate
 from jaxqgsf._fitting.fit import FitResult, fit
@@ -20,12 +20,11 @@ from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._io.timeline import Timeline, fit_preparation, usual_interval
 from jaxqgsf._model.continuous import discretize
-from jaxqgsf._model.model import replace
-from jaxqgsf._model.series import varying_arrays
+from jaxqgsf._model.model import replace, varying_arrays
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult
 from jaxqgsf._plots import plot_diagnosis, thinned
 from jaxqgsf._progress import progress_bar, wait_for
-from jaxqgsf._smoothing.smoother import SmoothResult, compiled_smooth
+from jaxqgsf._smoothing.smoother import SmoothResult, run_smoother
 from jaxqgsf._storage.output import Report
 
 _STEPS_AT_ONCE = 10_000
@@ -59,7 +58,7 @@ def filter_report(timeline: Timeline, plotted: bool) -> Report:
 def smooth_report(timeline: Timeline, plotted: bool) -> Report:
     model, y, method = timeline.model, timeline.y, timeline.method
     keep_mixtures = plotted and timeline._length * belief_size(model, method) <= _MOST_KEPT_NUMBERS
-    result = compiled_smooth(make_problem(model, y, timeline.u, method), method, keep_mixtures)
+    result = run_smoother(make_problem(model, y, timeline.u, method), keep_mixtures)
     wait_for(result.mean, f"smooth {timeline._length:,} steps")
     timeline._check(result.status)
     figure = timeline.plot(result) if plotted else None
@@ -101,9 +100,9 @@ def diagnosis_report(
     log, names = timeline._log, timeline._log.output_names
     problem = make_problem(timeline.model, timeline.y, timeline.u, timeline.method)
     key = jax.random.key(seed)
-    found, status = compiled_diagnosis(key, problem, timeline.method, _LAGS, particles)
+    found, status = run_diagnosis(key, problem, _LAGS, particles)
     timeline._check(status)
-    found = compared(found, problem, timeline.method) if compare else found
+    found = compared(found, problem) if compare else found
     summary = ["The model passes every test." if found.passed else "The model fails:"]
     summary += [f"  {line}" for line in found.findings(names)] + ["The most surprising readings:"]
     for step, channel in np.asarray(found.surprising)[:_SURPRISES_SHOWN]:
@@ -123,8 +122,8 @@ def fit_timelines(timelines: Sequence[Timeline], free: Sequence[str], iterations
     file = timelines[0]._file
     for each in timelines:
         # Without filtering, this finds a reading that the quantizer cannot give, and its row.
-        problem = make_problem(each.model, each.y, each.u, DEFAULT)
-        each._check(compiled_filter(problem, Propagate(), False).status)
+        problem = make_problem(each.model, each.y, each.u, Propagate())
+        each._check(run_filter(problem).status)
     # Where there is no time column, `time` counts steps of `dt`.
     unit = file.dt if file.dt and file.layout.time is None else 1
     model: Any = file.parts or file.model
@@ -167,7 +166,7 @@ def _filter_in_parts(
     with progress_bar(shown_bar, desc="filter", total=total, unit=" steps", leave=False) as bar:
         for start in range(0, total, size):
             problem = make_problem(*_part(timeline, slice(start, start + size)), method, final)
-            result = compiled_filter(problem, method, plotted)
+            result = run_filter(problem, plotted)
             timeline._check(result.status)
             final = result.final
             numbers.append(estimate_rows(result))

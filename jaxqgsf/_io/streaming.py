@@ -8,7 +8,7 @@ from typing import IO, Self
 
 import numpy as np
 
-from jaxqgsf._filters.filtering import FilterResult, compiled_filter
+from jaxqgsf._filters.filtering import FilterResult, run_filter
 from jaxqgsf._filters.problem import make_problem
 from jaxqgsf._filters.state import FilterState, from_arrays, to_arrays
 from jaxqgsf._io.logs.faults import fault
@@ -64,7 +64,7 @@ class LiveFilter:
         # Filtering no rows gives a state its final shape, so that one program serves every row.
         y, u = (np.empty((0, sizes(model).get(axis, 0))) for axis in "pm")
         problem = make_problem(model, y, u, file.method, state)
-        state = compiled_filter(problem, file.method, False).final
+        state = run_filter(problem).final
         return cls(file, None if timed else model, state, counter)
 
     def save(self, path: Path) -> None:
@@ -128,8 +128,7 @@ class LiveFilter:
     def _filter(
         self, model: Model, state: FilterState, row: Log, y: np.ndarray | Cells, u: np.ndarray
     ) -> FilterResult:
-        method = self.file.method
-        result = compiled_filter(make_problem(model, y, u, method, state), method, False)
+        result = run_filter(make_problem(model, y, u, self.file.method, state))
         if not result.ok:
             raise failure(result.status, row, 0, model)
         return result

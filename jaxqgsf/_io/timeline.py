@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxqgsf._filters.filtering import FilterResult
 from jaxqgsf._filters.method import Method
-from jaxqgsf._filters.problem import Problem, bad_reading
+from jaxqgsf._filters.problem import bad_reading
 from jaxqgsf._filters.status import Status, message
 from jaxqgsf._gaussian.mixture import Mixture
 from jaxqgsf._io.bands import Band, make_band, mixtures_at
@@ -22,8 +22,7 @@ from jaxqgsf._io.logs.spacing import even_steps
 from jaxqgsf._io.model_files.model_file import ModelFile, read_model_file
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize
-from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes
-from jaxqgsf._model.series import varying_arrays
+from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes, varying_arrays
 from jaxqgsf._plots import Names, check_result, draw_estimates, thinned
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
@@ -171,7 +170,7 @@ class Timeline:
 def failure(status: Status, log: Log, row: int, model: Model) -> ValueError:
     channel, text = int(status.channel), message(status)
     if status.reason == "reading":
-        text = bad_reading(Problem(model, log.outputs, None, None, None), row, channel)
+        text = bad_reading(model.quantizer, log.outputs, row, channel)
     column = log.output_names[channel] if channel >= 0 else None
     return fault(log.source, text, log.lines[row], column)
 

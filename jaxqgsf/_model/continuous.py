@@ -11,8 +11,16 @@ from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import Numbers, as_floats, is_traced
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._model.model import Model, is_varying, replace, with_clock
-from jaxqgsf._model.series import varying_arrays
+from jaxqgsf._model.model import (
+    Model,
+    arrays,
+    is_varying,
+    replace,
+    varying_arrays,
+    with_arrays,
+    with_clock,
+)
+from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._model.times import as_times, clock_of, intervals_of
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
@@ -86,9 +94,13 @@ def discretize(model: Model, dt: Numbers = None, *, times: Numbers = None) -> Mo
     return with_clock(discrete, clock_of(times, last))
 
 
-def _rates(model: Model) -> dict[str, Array]:
-    rates = {"A": model.A, "Q": model.Q, "B": model.B, "state_offset": model.state_offset}
-    return {name: x for name, x in rates.items() if x is not None}
+def _rates(model: object) -> dict[str, Array]:
+    return {name: x for name, x in arrays(model).items() if name in ("A", "Q", "B", "state_offset")}
+
+
+def over_interval(model: StateSpace, dt: Float[Array, ""]) -> StateSpace:
+    """`discretize` with no checks, for a model in the verbs' own form."""
+    return with_arrays(model, _over(_rates(model), dt))
 
 
 def transition(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,7 +23,6 @@ from jaxqgsf._arrays import (
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._model.edges import check_edges
-from jaxqgsf._model.functions import Function
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.times import Clock
 from jaxqgsf._model.uniform import UniformQuantizer
@@ -44,13 +43,7 @@ AXES = {
 COVARIANCES = ("Q", "R", "initial_cov")
 _MEANING = {"n": "states", "m": "inputs", "p": "outputs"}
 
-
-class Curves(NamedTuple):
-    """What a `NonlinearModel` has in place of matrices. Those are then there, but zero."""
-
-    dynamics: Function | None = None
-    output: Function | None = None
-    Q: Function | None = None
+_Model = TypeVar("_Model")
 
 
 class Model(eqx.Module):
@@ -116,7 +109,6 @@ class Model(eqx.Module):
     state_offset: Float[Array, "*T n"] | None
     output_offset: Float[Array, "*T p"] | None
     _clock: Clock | None = eqx.field(init=False, repr=False)
-    _curves: Curves | None = eqx.field(init=False, repr=False)
 
     def __init__(
         self,
@@ -144,12 +136,13 @@ class Model(eqx.Module):
         self.output_offset = (
             None if output_offset is None else shaped("output_offset", output_offset)
         )
-        self._clock = self._curves = None
+        self._clock = None
         sizes(self)
         check_values(self)
 
 
-def arrays(model: eqx.Module) -> dict[str, Array]:
+def arrays(model: object) -> dict[str, Array]:
+    """Those that a model of any kind has, by name."""
     # Equinox makes each attribute cost a microsecond, and this runs several times a call.
     fields = vars(model)
     return {name: x for name in AXES if (x := fields.get(name)) is not None and not callable(x)}
@@ -157,6 +150,10 @@ def arrays(model: eqx.Module) -> dict[str, Array]:
 
 def is_varying(name: str, x: Array) -> bool:
     return getattr(x, "ndim", 0) > len(AXES[name])
+
+
+def varying_arrays(model: object) -> dict[str, Array]:
+    return {name: x for name, x in arrays(model).items() if is_varying(name, x)}
 
 
 def has_its_axes(model: eqx.Module) -> bool:
@@ -167,11 +164,10 @@ def has_its_axes(model: eqx.Module) -> bool:
 def replace(model: Model, **changes: Any) -> Model:
     """A model with some fields changed, checked anew."""
     fields: dict[str, Any] = {**arrays(model), "quantizer": model.quantizer, **changes}
-    found = Model(**fields)
-    return found if model._curves is None else with_fields(found, _curves=model._curves)
+    return Model(**fields)
 
 
-def with_arrays(model: Model, changes: dict[str, Any]) -> Model:
+def with_arrays(model: _Model, changes: dict[str, Any]) -> _Model:
     """`replace` with no checks, and no copy to a device."""
     return with_fields(model, **changes) if changes else model
 
@@ -204,11 +200,11 @@ def sizes(model: Any) -> dict[str, int]:
             f"got {type(quantizer).__name__}"
         )
     if (channels := quantizer._channels()) not in (None, lengths["p"]):
-        source = "C" if isinstance(model, Model) else "R"
+        source = "C" if "C" in arrays(model) else "R"
         raise ValueError(
             f"the quantizer has {channels} channels, but {source} has {lengths['p']} outputs"
         )
-    return lengths
+    return lengths if (m := vars(model).get("inputs")) is None else lengths | {"m": m}
 
 
 @functools.lru_cache(64)

@@ -1,4 +1,4 @@
-"""A model with any dynamics and any sensors, and the `Model` that the verbs make of it."""
+"""A model with any dynamics and any sensors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,19 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxqgsf._arrays import Numbers, host_floats, is_traced
-from jaxqgsf._model.functions import Signature, affine_parts, as_function
+from jaxqgsf._arrays import Numbers
 from jaxqgsf._model.model import (
-    AXES,
-    Curves,
     Model,
     arrays,
     check_values,
-    has_its_axes,
     replace,
     shaped,
     sizes,
@@ -26,9 +21,7 @@ from jaxqgsf._model.model import (
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.uniform import UniformQuantizer
 
-FUNCTIONS = Curves._fields
-# The arrays of a `Model` that an affine function becomes.
-_MATRICES = {"dynamics": ("A", "B", "state_offset"), "output": ("C", "D", "output_offset")}
+FUNCTIONS = ("dynamics", "output", "Q")
 
 
 class NonlinearModel(eqx.Module):
@@ -123,54 +116,6 @@ def check_model(model: Any) -> AnyModel:
     if not isinstance(model, AnyModel):
         raise TypeError(f"model must be a Model or a NonlinearModel; got {type(model).__name__}")
     return model
-
-
-def as_model(model: AnyModel, u: Any) -> Model:
-    """The form in which the verbs know every model. `u` is one series of inputs, or None."""
-    if isinstance(model, Model):
-        return model
-    return for_inputs(model, None if u is None else count_inputs(u))
-
-
-def count_inputs(u: Any) -> int | None:
-    """m, from one series of inputs or its shape. An array of no columns stands for none."""
-    shape = u.shape if hasattr(u, "shape") else host_floats(u, "u").shape
-    return (shape[-1] if len(shape) > 1 else 1) or None
-
-
-def for_inputs(model: AnyModel, m: int | None) -> Model:
-    """An affine function becomes matrices. Any other is kept, and its matrices are zero.
-
-    If Q is a function, the dynamics are kept too, since the noise is added to their pieces.
-    """
-    check_model(model)
-    if isinstance(model, Model):
-        return model
-    if not has_its_axes(model):
-        model = NonlinearModel(**vars(model))
-    lengths, found = sizes(model), dict.fromkeys(AXES) | arrays(model)
-    n, dtype, kept = lengths["n"], jnp.result_type(*arrays(model).values()), {}
-    if callable(model.Q):
-        kept["Q"] = as_function(model.Q, Signature("Q", n, m, (n, n), dtype))
-        found["Q"] = np.zeros((n, n), dtype)
-    for (name, matrices), size in zip(_MATRICES.items(), (n, lengths["p"]), strict=True):
-        signature = Signature(name, n, m, (size,), dtype)
-        function = as_function(getattr(model, name), signature)
-        linear = function.is_affine and not (name == "dynamics" and "Q" in kept)
-        parts = affine_parts(function, signature) if linear else None
-        # A NaN among the matrices would be reported under a name that the user never gave.
-        if parts is None or not (is_traced(parts) or _are_finite(parts)):
-            inputs = None if m is None else np.zeros((size, m), dtype)
-            kept[name], parts = function, (np.zeros((size, n), dtype), inputs, None)
-        found |= dict(zip(matrices, parts, strict=True))
-    made = object.__new__(Model)
-    curves = Curves(**kept) if kept else None
-    vars(made).update(found, quantizer=model.quantizer, _clock=None, _curves=curves)
-    return made
-
-
-def _are_finite(tree: Any) -> bool:
-    return all(np.isfinite(np.asarray(x)).all() for x in jax.tree.leaves(tree))
 
 
 def named_arrays(model: AnyModel) -> dict[str, Array]:

@@ -19,9 +19,10 @@ from jaxqgsf._arrays import (
     is_traced,
 )
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._model.model import Curves, Model, is_covariance, replace, sizes, with_arrays
-from jaxqgsf._model.nonlinear import AnyModel, as_model
-from jaxqgsf._model.series import as_inputs, system_at, varying_arrays, working_dtype
+from jaxqgsf._model.model import is_covariance, varying_arrays, with_arrays
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.series import as_inputs
+from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled, is_eager
 from jaxqgsf._xla.kernel import kernel
@@ -55,10 +56,14 @@ def simulate(
     """
     steps = None if steps is None else check_count(steps, "steps", least=0)
     u = None if u is None else host_floats(u, "u")
-    model = as_model(model, u)
-    if not is_traced(model):
-        # This checks its values too.
-        model = replace(model)
+    return simulated(key, state_space(model, count_inputs(u)), u, steps)
+
+
+def simulated(
+    key: PRNGKeyArray | int, model: StateSpace, u: Array | None, steps: int | None
+) -> tuple[Float[Array, "T n"], Float[Array, "T p"]]:
+    """`simulate`, for a model in the verbs' own form."""
+    model = model if is_traced(model) else model.checked()
     if u is not None and not is_traced(u) and not np.isfinite(u).all():
         raise ValueError(f"u must be finite; row {np.argwhere(~np.isfinite(u))[0, 0]} is not")
     key = as_key(key)
@@ -66,8 +71,8 @@ def simulate(
         states, y = _simulate_with_padding(key, model, u, steps)
     else:
         states, y = _simulate(key, model, u, steps, None)
-    if not is_traced(y) and model._curves is not None:
-        _raise_for_curves(model._curves, np.asarray(states), np.asarray(y), u)
+    if not is_traced(y) and not model.is_linear:
+        _raise_for_functions(model, np.asarray(states), np.asarray(y), u)
     if not is_traced(y) and not np.isfinite(y).all():
         raise ValueError(
             f"the reading at step {np.argwhere(~np.isfinite(y))[0, 0]} is not finite: the state "
@@ -76,30 +81,30 @@ def simulate(
     return states, y
 
 
-def _raise_for_curves(curves: Curves, states: np.ndarray, y: np.ndarray, u: Any) -> None:
+def _raise_for_functions(model: StateSpace, states: np.ndarray, y: np.ndarray, u: Any) -> None:
     lost, unread = (np.asarray(~np.isfinite(x).all(1)) for x in (states, y))
     for step in np.flatnonzero(lost | unread)[:1]:
         name, step = ("dynamics", step - 1) if lost[step] else ("output", step)
-        if name == "dynamics" and curves.Q and step >= 0:
+        if name == "dynamics" and model.noise and step >= 0:
             x, given = jnp.asarray(states[step]), None if u is None else jnp.ravel(u[step])
-            if not is_covariance(curves.Q(x, given).reshape(len(x), -1)):
+            if not is_covariance(model.noise(x, given).reshape(len(x), -1)):
                 raise ValueError(
                     f"at step {step}: Q(x, u) is not finite, symmetric and positive "
                     f"semi-definite, for x = {states[step]}"
                 )
-        if getattr(curves, name) and step >= 0:
+        if getattr(model, name) and step >= 0:
             raise ValueError(
                 f"at step {step}: {name}(x, u) is NaN or infinite, for x = {states[step]}"
             )
 
 
 def _simulate_with_padding(
-    key: PRNGKeyArray, model: Model, u: Any, steps: int | None
+    key: PRNGKeyArray, model: StateSpace, u: Any, steps: int | None
 ) -> tuple[Array, Array]:
     u, steps = as_inputs(model, None if u is None else np.asarray(u), steps)
     varying = varying_arrays(model)
     room = room_for(
-        steps, sum(model.C.shape[-2:]) + sum(math.prod(x.shape[1:]) for x in varying.values())
+        steps, model.n + model.p + sum(math.prod(x.shape[1:]) for x in varying.values())
     )
     varying, u = padded((varying, u), room)
     found = _simulate(key, with_arrays(model, varying), u, room, np.int32(steps))
@@ -108,11 +113,11 @@ def _simulate_with_padding(
 
 @compiled(3)
 def _simulate(
-    key: PRNGKeyArray, model: Model, u: Array | None, steps: int | None, count: Any
+    key: PRNGKeyArray, model: StateSpace, u: Array | None, steps: int | None, count: Any
 ) -> tuple[Array, Array]:
-    model = replace(model)
+    model = model.checked()
     u, steps = as_inputs(model, u, steps)
-    dtype, n, p = working_dtype(model, u), sizes(model)["n"], sizes(model)["p"]
+    dtype, n, p = model.dtype(u), model.n, model.p
     check_size(steps * (n + p), MOST_RESULT_NUMBERS, "the simulation", "lower steps")
     model = cast(model, dtype)
     noise = jax.random.normal(key, (steps + 1, n + p), dtype)
@@ -122,7 +127,7 @@ def _simulate(
 
     def step(x: Array, given: tuple[dict[str, Array], Array | None, Array]) -> tuple[Array, tuple]:
         varying, u, white = given
-        system = system_at(model, varying, u)
+        system = model.at(varying, u)
         x = x if u is None else jnp.where(jnp.isnan(u).any(), jnp.nan, x)
         z = system.output(x) + colour(system.R, white[n:])
         following = system.next_state(x) + colour(system.noise_at(x), white[:n])

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxqgsf._filters.scan import belief_size
+from jaxqgsf._filters.recursion import belief_size
 from jaxqgsf._filters.status import Status
-from jaxqgsf._model.model import replace, sizes
+from jaxqgsf._model.model import sizes
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult, Scores
 from jaxqgsf._monte_carlo.study import Study, score_run
 from jaxqgsf._xla.kernel import CPU_OPTIONS
@@ -41,8 +41,8 @@ def width_of(study: Study) -> int:
     and run i is always in place `i % width`.
     """
     small = all(
-        belief_size(replace(study.problem.model), method) <= _SMALL_BELIEF
-        and method._gains_from_batching()
+        belief_size(study.problem.model, method) <= _SMALL_BELIEF
+        and method._traits(study.problem.model).gains_from_batching
         for method in study.methods
     )
     return WIDTH if small and WIDTH * study.steps <= STEPS_IN_A_CHUNK else 1
@@ -81,14 +81,14 @@ def runs_in_memory(study: Study, device: Any) -> int:
     """How many runs an accelerator should take at once: a power of 2 that fits in its memory."""
     figures = device.memory_stats() or {}
     free = figures.get("bytes_limit", _USUAL_MEMORY) - figures.get("bytes_in_use", 0)
-    model = replace(study.problem.model)
+    model = study.problem.model
     lengths, beliefs = sizes(model), [belief_size(model, method) for method in study.methods]
     n, p, m = (lengths.get(axis, 0) for axis in "npm")
     # Noises, states, readings and inputs, each method's scores, and the children of one step.
     numbers = study.steps * (3 * (n + p) + m + len(beliefs) * (2 * n + 2)) + _CHILDREN * max(
         beliefs
     )
-    fitting = int(_SHARE_OF_MEMORY * free / (numbers * model.A.dtype.itemsize))
+    fitting = int(_SHARE_OF_MEMORY * free / (numbers * model.R.dtype.itemsize))
     return min(2 ** max(fitting.bit_length() - 1, 0), _MOST_IN_FLIGHT)
 
 

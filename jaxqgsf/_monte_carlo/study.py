@@ -9,19 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxqgsf._arrays import as_key, check_count, is_traced
+from jaxqgsf._filters import faults
+from jaxqgsf._filters.baselines.particle import with_key
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.problem import Problem, make_problem, validated
-from jaxqgsf._filters.scan import Recorder, run
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, make_problem, validated
+from jaxqgsf._filters.recursion import Carry, advance
 from jaxqgsf._filters.status import Status, record
+from jaxqgsf._filters.traced import Traced
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.bank import Belief
-from jaxqgsf._model.model import Model, arrays, check_values, replace, sizes
-from jaxqgsf._model.nonlinear import AnyModel, as_model
-from jaxqgsf._model.simulation import simulate
+from jaxqgsf._model.model import arrays, with_arrays
+from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.simulation import simulated
+from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
+from jaxqgsf._xla.boundary import standard_arithmetic
 
 
 class Study(eqx.Module):
@@ -44,16 +48,15 @@ def make_study(
     key = as_key(key)
     named = _named(methods)
     draw_inputs: Any = u if callable(u) else None
-    model = as_model(model, jax.eval_shape(u, key) if callable(u) else u)
-    problems = [
-        make_problem(model, (), None if callable(u) else u, method) for method in named.values()
-    ]
-    check_values(replace(model))
+    inputs = count_inputs(jax.eval_shape(u, key) if callable(u) else u)
+    checked = state_space(model, inputs).checked()
+    problems = [make_problem(checked, (), None if callable(u) else u, x) for x in named.values()]
     if problems[0].u is not None and not np.isfinite(problems[0].u).all():
         raise ValueError("u must be finite")
+    steps = None if steps is None else check_count(steps, "steps", least=0)
 
     def trial() -> Array:
-        return simulate(key, model, u(key) if callable(u) else u, steps=steps)[0]
+        return simulated(key, checked, draw_inputs(key) if draw_inputs else problems[0].u, steps)[0]
 
     steps = check_count(len(jax.eval_shape(trial)), "steps")
     return Study(key, problems[0], tuple(named.values()), tuple(named), draw_inputs, steps, level)
@@ -72,36 +75,42 @@ def _named(methods: Any) -> dict[str, Method]:
     return named
 
 
-class _Scoring(Recorder):
-    level: float = eqx.field(static=True)
+def _score_step(
+    problem: Problem, carry: Carry, given: Given, level: float
+) -> tuple[Carry, tuple[Array, ...]]:
+    """The metrics of one step, whose true state is `given.extra`."""
+    carry, update = advance(problem, carry, given)
+    truth, filtered = given.extra, update.filtered
+    if not problem.traits.takes_functions:
+        # A wrap does a linearised method no harm, but it may put the truth on another turn.
+        wrapped = faults.of_wrapping(problem.model, given, filtered)
+        carry = carry._replace(status=record(carry.status, wrapped, update.step.number))
+    (mean, cov), mixture = filtered.moments(), filtered.components()
+    error, factor = truth - mean, linalg.factor(cov)
+    are_points = mixture.covs.shape[-1] < len(mixture.weights)
+    return carry, (
+        error**2,
+        (linalg.apply(factor.whitener, error) ** 2).sum(),
+        # The truth is within the interval if its own rank is, so no quantile is needed.
+        (jnp.abs(filtered.cdf(truth) - 0.5) <= level / 2).astype(error.dtype),
+        factor.log_density(error) if are_points else mixture.log_density(truth),
+    )
 
-    compares_states = True
 
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Array) -> Any:
-        mean, cov = filtered.moments()
-        error, factor = extra - mean, linalg.factor(cov)
-        mixture = filtered.components()
-        are_points = mixture.covs.shape[-1] < len(mixture.weights)
-        return (
-            error**2,
-            (linalg.apply(factor.whitener, error) ** 2).sum(),
-            # The truth is within the interval if its own rank is; no quantile need be found.
-            (jnp.abs(filtered.cdf(extra) - 0.5) <= self.level / 2).astype(error.dtype),
-            factor.log_density(error) if are_points else mixture.log_density(extra),
-        )
-
-
-def score_run(study: Study, number: Int[Array, ""]) -> list[tuple[Any, Status]]:
+@standard_arithmetic()
+def score_run(study: Study, number: Int[Array, ""]) -> list[tuple[list[Array], Status]]:
     simulating, driving, filtering = jax.random.split(jax.random.fold_in(study.key, number), 3)
     u = study.problem.u if study.draw_inputs is None else study.draw_inputs(driving)
-    states, y = simulate(simulating, study.problem.model, u, steps=study.steps)
-    problem = validated(dataclasses.replace(study.problem, y=y, u=u))
+    states, y = simulated(simulating, study.problem.model, u, study.steps)
+    problem = validated(study.problem.replace(y=y, u=u))
 
-    def score(method: Method) -> tuple[Any, Status]:
-        found = run(problem, method._with_key(filtering), _Scoring(study.level), states)
-        scores: list[Float[Array, " *n"]] = [x.mean(0) for x in found.reports]
+    def score(method: Method) -> tuple[list[Array], Status]:
+        driver = Traced(problem.replace(method=with_key(method, filtering)))
+        first = driver.begin()._replace(surprise=None)
+        last, rows = driver.forwards(_score_step, first, states, settings=(study.level,))
+        scores = [x.mean(0) for x in rows]
         lost = ~jnp.isfinite(sum(x.sum() for x in scores) + y.sum())
-        return scores, record(found.final.status, {"overflow": lost})
+        return scores, record(driver.status(last), {"overflow": lost})
 
     return [score(method) for method in study.methods]
 
@@ -113,15 +122,25 @@ def fingerprint_of(study: Study, *, before_lattice: bool = False) -> str:
     """
     settings = [study.names, study.steps, study.level, *_settings(study, before_lattice)]
     u = study.problem.u if study.draw_inputs is None else study.draw_inputs(study.key)
-    trial = simulate(study.key, study.problem.model, u, steps=study.steps)[1]
-    methods = [method._with_key(study.key) for method in study.methods]
+    trial = simulated(study.key, study.problem.model, u, study.steps)[1]
+    methods = [with_key(method, study.key) for method in study.methods]
     digest = hashlib.sha256(repr(settings).encode())
-    for leaf in jax.tree.leaves((study.key, study.problem.model, methods)):
+    for leaf in jax.tree.leaves((study.key, _as_released(study.problem.model), methods)):
         digest.update(_plain(leaf).tobytes())
     for x in jax.tree.leaves((u, trial)):
         # Rounded, since the last bits may differ from one machine to another.
         digest.update((np.array(x, np.float32).view(np.uint32) >> 12).tobytes())
     return digest.hexdigest()
+
+
+def _as_released(model: StateSpace) -> StateSpace:
+    """The fingerprints in users' checkpoints count zero matrices beside each nonlinear function."""
+    n, p, m = model.n, model.p, model.inputs or 0
+    shapes = {"Q": (n, n)} if model.noise else {}
+    shapes |= {"A": (n, n), "B": (n, m)} if model.dynamics else {}
+    shapes |= {"C": (p, n), "D": (p, m)} if model.output else {}
+    zeros = {k: np.zeros(x, model.dtype()) for k, x in shapes.items()}
+    return with_arrays(model, zeros)
 
 
 def terms_of(study: Study) -> dict[str, str]:
@@ -130,12 +149,12 @@ def terms_of(study: Study) -> dict[str, str]:
     Functions are known by their programs. No term depends on the seed but the seed's own.
     """
     model, key = study.problem.model, jax.random.key(0)
-    z = jnp.zeros(sizes(model)["p"], model.C.dtype)
+    z = jnp.zeros(model.p, model.R.dtype)
     reading = _program(lambda quantizer, z: quantizer.quantize(z), model.quantizer, z)
     drawing = "" if study.draw_inputs is None else _program(study.draw_inputs, study.key)
     terms = {
         "JAX's version": jax.__version__,
-        "precision": f"{model.A.dtype} in {jnp.result_type(float)} mode",
+        "precision": f"{model.R.dtype} in {jnp.result_type(float)} mode",
         # Bits, since JAX's settings choose the generator.
         "seed": _digest("", (study.key, jax.random.bits(study.key, (4,), jnp.uint32))),
         "steps": str(study.steps),
@@ -145,13 +164,14 @@ def terms_of(study: Study) -> dict[str, str]:
         "methods": " + ".join(study.names),
     }
     terms |= {f"the model's {name}": _digest("", x) for name, x in arrays(model).items()}
-    x, u = model.initial_mean, None if model.B is None else jnp.zeros(sizes(model)["m"], z.dtype)
-    for name, function in model._curves._asdict().items() if model._curves else ():
+    x, u = model.initial_mean, None if model.inputs is None else jnp.zeros(model.inputs, z.dtype)
+    functions = {"dynamics": model.dynamics, "output": model.output, "Q": model.noise}
+    for name, function in functions.items():
         if function is not None:
             program = _program(type(function).__call__, function, x, u)
             terms[f"the model's {name}"] = _digest(program, function)
     for name, method, settings in zip(study.names, study.methods, _settings(study), strict=True):
-        terms[f"method {name}"] = _digest(repr(settings), method._with_key(key))
+        terms[f"method {name}"] = _digest(repr(settings), with_key(method, key))
     return terms
 
 
@@ -173,7 +193,7 @@ def as_it_began(study: Study, stored: str | None) -> tuple[Study, str, str | Non
 
 
 def _with_grouping(study: Study) -> Study:
-    if study.problem.model._curves:
+    if not study.problem.model.is_linear:
         return study
 
     def older(method: Method) -> Method:
@@ -197,18 +217,18 @@ def _settings(
     return [(type(method).__name__, changed(method)) for method in study.methods]
 
 
-def _reduction(method: GSF, model: Model, before_lattice: bool) -> str:
+def _reduction(method: GSF, model: StateSpace, before_lattice: bool) -> str:
     """A name for the algorithm that the method stands for."""
     if not isinstance(method.reduction, str):
         # The structure of a `Reduction` shows its class and its static fields.
         return _structure(method.reduction)
     if not before_lattice:
         plan = method._plan_for(model)
-        lattice = f"lattice {plan.passes}, {plan.indicator.components}"
+        lattice = f"lattice {plan.passes}, {plan.slices}"
         return lattice if plan.passes else str(plan.reduction)
     if method.reduction != "auto":
         return method.reduction
-    (p, n), capacity = model.C.shape[-2:], method.capacity or 32
+    n, p, capacity = model.n, model.p, method.capacity or 32
     if n == 1 and capacity >= 16:
         return "refined"
     return "group" if (p == 2 and n <= 3) or (capacity < 32 and n <= 8) else "tree"

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._filters.baselines.point_mass import GridFilter
 from jaxqgsf._filters.gsf.trail import Absorbed
-from jaxqgsf._filters.method import Step
-from jaxqgsf._filters.screening import weighed
+from jaxqgsf._filters.recursion import Update
+from jaxqgsf._filters.screening import outlier_probability
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, divide
 from jaxqgsf._gaussian.bank import Belief
@@ -56,7 +56,7 @@ class WayBack(eqx.Module):
     keeps_mixtures: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def tape(self, step: Step, predicted: Any, filtered: Any) -> Any:
+    def tape(self, update: Update) -> PyTree:
         """What `back` needs of a step that has been filtered."""
 
     @abc.abstractmethod
@@ -113,14 +113,14 @@ class _InPieces(NamedTuple):
 class ThroughMerges(WayBack):
     """For the Gaussian sum filter with a single mixture, whose components `later` has too."""
 
-    def tape(self, step: Step, predicted: Components, filtered: Components) -> Any:
-        assert step.trail is not None
-        if step.trail.prediction is None:
-            return step.trail.correction, _Linear(filtered, step.A, step.drift, step.Q)
-        pieces, (children, bins, merged) = step.trail.prediction
+    def tape(self, update: Update) -> PyTree:
+        step, trail = update.step, update.correction.trail
+        if update.prediction.trail is None:
+            return trail, _Linear(update.filtered.components(), step.A, step.drift, step.Q)
+        pieces, (children, bins, merged) = update.prediction.trail
         linear = pieces.x.means, pieces.roots, pieces.slopes, pieces.leftover + step.Q[..., None]
         moved = Components(children.weights, children.centres, children.residuals)
-        return step.trail.correction, _InPieces(*linear, moved, bins, merged)
+        return trail, _InPieces(*linear, moved, bins, merged)
 
     def last(self, predicted: Components) -> Components:
         return predicted
@@ -135,10 +135,8 @@ class ThroughMerges(WayBack):
             start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, known)
             known = jnp.concatenate([known, jnp.full(len(joint.means) - n, known.max())])
         back = functools.partial(unabsorbed, known=known)
-        (weights, means, covs), undone = loops.scan(back, start, readings, reverse=True)
-        mean, cov = smoothed.moments()
-        found = undone.retraced(mean, cov, smoothed)
-        return Components(weights, means[:n], covs[:n, :n]), found
+        earlier, undone = loops.scan(back, start, readings, reverse=True)
+        return earlier.leading(n), undone.retraced(*smoothed.moments(), mixture=smoothed)
 
 
 def unabsorbed(
@@ -161,8 +159,12 @@ def unabsorbed(
 class ByMoments(WayBack):
     """Rauch, Tung and Striebel's recursion on the filtered moments, for any method."""
 
-    def tape(self, step: Step, predicted: Belief, filtered: Belief) -> Any:
-        system, gaussian = step.system.regressed(filtered), Components.single(*filtered.moments())
+    def tape(self, update: Update) -> PyTree:
+        filtered = update.filtered
+        system, gaussian = (
+            update.step.system.regressed(filtered),
+            Components.single(*filtered.moments()),
+        )
         kept = filtered.components() if self.keeps_mixtures else None
         return _Linear(gaussian, system.A, system.drift, system.Q), kept
 
@@ -189,19 +191,17 @@ class OnTheGrid(WayBack):
 
     method: GridFilter
 
-    def tape(self, step: Step, predicted: Components, filtered: Components) -> Any:
-        # A flag that is fixed while tracing cannot be on a tape, but whether it is None can.
-        return predicted.weights, filtered, step._replace(independent=step.independent or None)
+    def tape(self, update: Update) -> PyTree:
+        return update.predicted.components().weights, update.filtered, update.step
 
     def last(self, predicted: Components) -> Float[Array, " N"]:
         return jnp.ones_like(predicted.weights)
 
     def back(self, later: Array, tape: Any, known: Array) -> tuple[Array, Retraced]:
         predicted, filtered, step = tape
-        step = step._replace(independent=step.independent is not None)
 
         def likelihood(factors: Float[Array, " N"]) -> Float[Array, ""]:
-            return (later * self.method._convolve(filtered, step, factors).weights).sum()
+            return (later * self.method._convolve(filtered, step.system, factors).weights).sum()
 
         change = jax.grad(likelihood)(loops.varying_like(jnp.ones_like(later), later))
         smoothed = normalised(filtered._replace(weights=at_least(filtered.weights + change, 0)))
@@ -215,8 +215,7 @@ class OnTheGrid(WayBack):
         if step.verdict is not None:
             others = normalised(filtered._replace(weights=predicted * over(filtered.weights)))
             log_likelihood = self.method._correct(others, step).log_likelihood
-            verdict = weighed(step, others, self.method, log_likelihood).verdict
-            outliers = verdict and verdict.probability
+            outliers = outlier_probability(step, others, self.method, log_likelihood)
         return over(predicted), Retraced(*smoothed.moments(), mixture=smoothed, outliers=outliers)
 
     def widened(self, later: Any, shift: Array, cov: Array) -> Any:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._filters.gsf.trail import BankTrail
-from jaxqgsf._filters.method import Step
+from jaxqgsf._filters.recursion import Update
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
@@ -71,11 +71,12 @@ class _Later(NamedTuple):
 
 
 class ThroughTheBank(WayBack):
-    def tape(self, step: Step, predicted: Bank, filtered: Bank) -> Any:
-        assert step.trail is not None
+    def tape(self, update: Update) -> PyTree:
+        step, filtered = update.step, update.filtered.bank
+        assert filtered is not None
         moved, factor = filtered.ahead(step.A, step.Q)
         A, Q = linalg.apply(factor.whitener, moved), linalg.congruence(factor.whitener, step.Q)
-        return step.trail.correction, filtered._replace(shapes=None), A, Q
+        return update.correction.trail, filtered._replace(shapes=None), A, Q
 
     def last(self, predicted: Bank) -> _Later:
         standard = _Gaussian(0 * predicted.mean, linalg.identity(predicted.root))

@@ -9,7 +9,7 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._model.cells import Bounds
-from jaxqgsf._model.series import System
+from jaxqgsf._model.system import System
 from jaxqgsf._smoothing.backward import Retraced
 
 # In deviations of a smoothed output and its noise.

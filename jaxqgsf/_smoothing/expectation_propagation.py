@@ -10,21 +10,26 @@ function is replaced by its tangent at the last sweep's mean, as in the iterated
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxqgsf._filters.problem import Problem
-from jaxqgsf._filters.scan import Given, Recorder, make_step
-from jaxqgsf._filters.sweeps import Log, Sweep, Swept
+from jaxqgsf._filters.driver import Driver, Sweep, Swept
+from jaxqgsf._filters.problem import Given, Problem
+from jaxqgsf._filters.recursion import make_step
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import clip, epsilon, rsqrt, tiny
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.conditioning import condition
 from jaxqgsf._model.cells import Bounds
-from jaxqgsf._model.series import System
+from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
 
 _MOST_SWEEPS = 100
@@ -91,69 +96,73 @@ class _Row(NamedTuple):
 
 
 def locate(
-    log: Log, recorder: Recorder, extras: Any, means: Float[Any, "T n"], filtered: tuple[Any, Any]
+    driver: Driver,
+    change: Callable[[Any, Step], Step],
+    extras: PyTree,
+    means: Float[Any, "T n"],
+    filtered: tuple[Any, Any],
 ) -> Location:
-    """For the steps as the recorder changes them. The tangents start at `means`.
+    """For the steps as `change(extra, step)` gives them. The tangents start at `means`.
 
     `filtered` has the filter's own means and covariances.
     """
-    xp, model = log.xp, log.problem.model
-    p, n = model.C.shape[-2:]
+    xp, model = driver.xp, driver.problem.model
+    n, p = model.n, model.p
     prior = tuple(xp.asarray(x, means.dtype) for x in (model.initial_mean, model.initial_cov))
 
-    def sweep(log: Log, prior: Any, guess: _Guess, first: Any, renew: Any) -> Swept:
-        each = _Propagation(recorder, xp.asarray(first), xp.asarray(renew))
-        return log.there_and_back(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
+    def sweep(driver: Driver, prior: Any, guess: _Guess, first: Any, renew: Any) -> Swept:
+        each = _Propagation(change, xp.asarray(first), xp.asarray(renew))
+        return driver.there_and_back(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
 
     def improve(state: tuple[_Guess, Any, Any]) -> tuple[_Guess, Any, Any]:
         guess, _, count = state
-        rows = sweep(log.fixed(), log.held(prior), guess, count == 0, True).rows_back
+        rows = sweep(driver.fixed(), driver.held(prior), guess, count == 0, True).rows_back
         return rows.guess, rows.move.max(), count + 1
 
     def unsettled(state: tuple[_Guess, Any, Any]) -> Any:
         return (state[2] == 0) | ((state[1] > _SETTLED) & (state[2] < _MOST_SWEEPS))
 
-    means, filtered = log.held((means, filtered))
+    means, filtered = driver.held((means, filtered))
     blank = xp.zeros((means.shape[0], p), means.dtype)
     start = _Guess(_Site(blank, blank, blank), means), blank.sum(), np.int32(0)
-    guess, move, _ = log.repeat(unsettled, improve, start)
+    guess, move, _ = driver.repeat(unsettled, improve, start)
     # Any sites give multipliers that fit the model, so only this last sweep needs derivatives.
-    *_, (initial, _), rows = sweep(log, prior, guess, False, False)
+    *_, (initial, _), rows = sweep(driver, prior, guess, False, False)
     return Location(initial, rows.drift, rows.output, move < _UNSETTLED, rows.bend.max())
 
 
 class _Propagation(Sweep):
-    recorder: Recorder
+    change: Callable[[Any, Step], Step] = eqx.field(static=True)
     first: Bool[Array, ""]
     renew: Bool[Array, ""]
 
-    def _linearised(self, problem: Problem, item: Given) -> tuple[System, System, Array, Bounds]:
+    def _linearised(self, problem: Problem, given: Given) -> tuple[System, System, Array, Bounds]:
         """The step's system, that with tangents, their offsets in z, and the cells."""
-        (extra, guess, _), step = item.extra, make_step(problem, jnp.int32(0), *item[:3])
-        step = self.recorder.step(step, extra)
+        (extra, guess, _), step = given.extra, make_step(problem, jnp.int32(0), given)
+        step = self.change(extra, step)
         linear = step._with_tangent_output(guess.point)._with_tangent_dynamics(guess.point).system
         # A sensor that was not read need not be defined.
         C = jnp.where(step.seen[:, None], linear.C, 0)
         offsets = jnp.where(step.seen, linear.bias - step.system.bias, 0)
         return step.system, linear._replace(C=C), offsets, step.bounds
 
-    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, None, Any]:
-        (mean, cov), (_, system, offsets, cells) = carry, self._linearised(problem, item)
+    def forward(self, problem: Problem, carry: Any, given: Given) -> tuple[Any, None, Any]:
+        (mean, cov), (_, system, offsets, cells) = carry, self._linearised(problem, given)
         p, n = system.C.shape
         cov = jnp.pad(linalg.symmetrize(cov), (0, p)) + jnp.pad(system.R, (n, 0))
-        each = _rows(system), offsets, cells, item.extra[1].sites
+        each = _rows(system), offsets, cells, given.extra[1].sites
         absorb = functools.partial(_absorb, self.first)
         (mean, cov), updates = loops.scan(absorb, (jnp.pad(mean, (0, p)), cov), each)
         ahead = linalg.apply(system.A, mean[:n]) + system.drift
         following = ahead, linalg.congruence(system.A, cov[:n, :n]) + system.Q
         return following, None, (updates, mean[:n], cov[:n, :n])
 
-    def turn(self, carry: Any) -> Any:
+    def turn(self, problem: Problem, carry: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, carry)
 
-    def backward(self, problem: Problem, later: Any, item: Given, tape: Any) -> tuple[Any, _Row]:
-        (updates, mean, cov), (_, guess, filtered) = tape, item.extra
-        curved, system, _, cells = self._linearised(problem, item)
+    def backward(self, problem: Problem, later: Any, given: Given, tape: Any) -> tuple[Any, _Row]:
+        (updates, mean, cov), (_, guess, filtered) = tape, given.extra
+        exact, system, _, cells = self._linearised(problem, given)
         p, n = system.C.shape
         r, N = linalg.apply(system.A.T, later[0]), linalg.congruence(system.A.T, later[1])
         point, spread = mean + linalg.apply(cov, r), cov - linalg.congruence(cov, N)
@@ -161,11 +170,11 @@ class _Propagation(Sweep):
         joint = jnp.pad(r, (0, p)), jnp.pad(N, (0, p))
         (r, N), (sites, moves) = loops.scan(undo, joint, each, reverse=True)
         move, bend = moves.max(), jnp.zeros_like(r[0])
-        if curved.is_curved:
+        if not exact.is_linear:
             away = jnp.abs(point - guess.point) - 8 * epsilon(r) * jnp.abs(point)
             move = jnp.maximum(move, (away * rsqrt(linalg.diagonal(cov) + tiny(cov))).max())
-            given = curved, cells, (later[0], r[n:]), (guess.point, spread), filtered
-            bend = _bend(*lax.stop_gradient(given))
+            arguments = exact, cells, (later[0], r[n:]), (guess.point, spread), filtered
+            bend = _bend(*lax.stop_gradient(arguments))
         row = _Row(linalg.apply(system.Q, later[0]), r[n:], _Guess(sites, point), move, bend)
         return (r[:n], N[:n, :n]), row
 
@@ -232,26 +241,25 @@ def _absorb(
     variance, cross = (jnp.where(known, 0, x) for x in (variance, cross))
     site = jax.tree.map(functools.partial(jnp.where, first), _matched(cell, z, variance), site)
     update = _Update(_Site(*(jnp.where(known, 0, x) for x in site)), z, variance, cross)
-    left, inverse, weighted = update.gains()
-    # Joseph's form, for a prior that is far wider than the site.
-    gain = inverse * cross
-    cov -= linalg.outer(gain, cross)
-    cov -= linalg.outer(linalg.apply(cov, row) - left * cross, gain)
-    return (mean + weighted * cross, linalg.symmetrize(cov)), update
+    left, _, weighted = update.gains()
+    gaussian = Components.single(mean, cov)
+    line = condition(gaussian, row, jnp.zeros_like(variance))
+    updated = line.updated(gaussian, weighted * line.sd, left[None]).typical()
+    return jax.tree.map(functools.partial(jnp.where, known), belief, updated), update
 
 
 def _undo(renew: Array, later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
     """Where the filter has (m, P), the posterior is (m + P r, P - P N P). `later` is (r, N)."""
     (r, N), (row, cell, update) = later, given
     left, inverse, weighted = update.gains()
-    pulled, along = linalg.apply(N, update.cross), (update.cross * r).sum()
-    narrowed = (update.cross * pulled).sum()
+    N_cross, along = linalg.apply(N, update.cross), (update.cross * r).sum()
+    narrowed = (update.cross * N_cross).sum()
     multiplier = weighted - inverse * along
     r += multiplier * row
     N += inverse * (
         (1 + inverse * narrowed) * linalg.outer(row, row)
-        - linalg.outer(row, pulled)
-        - linalg.outer(pulled, row)
+        - linalg.outer(row, N_cross)
+        - linalg.outer(N_cross, row)
     )
     shift = update.variance * weighted + left * along
     z = update.mean + shift
@@ -262,7 +270,7 @@ def _undo(renew: Array, later: tuple[Array, Array], given: Any) -> tuple[tuple[A
     site = _matched(cell, z - cavity * multiplier, cavity)
     site = jax.tree.map(functools.partial(jnp.where, usable), site, update.site)
     # The rest of the state follows z by its regression on it.
-    regression = jnp.where(usable, (1 + inverse * narrowed) * row - pulled, 0) / spread
+    regression = jnp.where(usable, (1 + inverse * narrowed) * row - N_cross, 0) / spread
     move = jnp.where(usable, site.centre - z, 0)
     change = 1 / (1 / cavity + site.precision) - left * spread
     later = r + move * regression, N - change * linalg.outer(regression, regression)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxqgsf._filters.method import Verdict
+from jaxqgsf._filters.step import Verdict
 
 # A reading that is less likely than this to be an outlier is out of a jump's reach.
 _CALM = 0.01

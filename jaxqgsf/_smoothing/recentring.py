@@ -14,19 +14,22 @@ In a nonlinear model the same offsets leave out a factor: the exponential of nu 
 each function that its tangent misses. The second pass is kept only if that factor is nearly level.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import abc
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxqgsf._filters.method import Step, Verdict
-from jaxqgsf._filters.scan import Carry, Recorder
+from jaxqgsf._filters.driver import Driver, Sweep
+from jaxqgsf._filters.precision import Reversed, unresolved_variances
+from jaxqgsf._filters.problem import Given, Problem
+from jaxqgsf._filters.recursion import Carry, Update, advance
 from jaxqgsf._filters.status import Status, failure
+from jaxqgsf._filters.step import Step, Verdict
 from jaxqgsf._filters.surprise import HOPELESS, SURPRISING
-from jaxqgsf._filters.sweeps import Log
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._smoothing.expectation_propagation import locate
 from jaxqgsf._smoothing.glitches import without_jumps
@@ -90,22 +93,54 @@ class _Plan(NamedTuple):
     sound: Bool[Any, ""]
 
 
-class Changing(Recorder):
-    """For a run whose extras are `Changes`."""
+class Forward(NamedTuple):
+    """The carry of the way there. `known` is from `unresolved_variances`, over the steps so far."""
 
-    heeds_surprises = True
+    carry: Carry
+    known: Float[Array, " n"]
 
-    def step(self, step: Step, extra: Changes) -> Step:
-        system, bounds = step.system, step.bounds
-        if bounds.junk is not None and extra.outliers is not None:
-            junk = bounds.junk._replace(probability=jnp.where(extra.trusting, 0, bounds.junk[0]))
-            bounds = bounds.without(extra.outliers)._replace(junk=junk)
-        if extra.drift is not None and extra.output is not None:
-            noise = linalg.apply(system.R, extra.output)
-            system = system._replace(drift=system.drift + extra.drift, bias=system.bias + noise)
-            decay = jnp.where(bounds.width > 0, extra.output, 0)
-            bounds = bounds.shifted(-noise)._replace(decay=decay)
-        return step._replace(system=system, bounds=bounds)
+
+class Hindsight(Sweep):
+    """The way there, for a verb that goes back through the filter's beliefs.
+
+    The carry of the way back has a `check`, which is a `Status`, and its rows are `Estimates`.
+    """
+
+    reverses: ClassVar[Reversed]
+
+    @abc.abstractmethod
+    def tape(self, update: Update) -> PyTree:
+        """What the way back needs of a step."""
+
+    def tells_outliers(self) -> bool:
+        """Whether the way back gives the outliers' probabilities. Else the filter's are used."""
+        return False
+
+    def forward(
+        self, problem: Problem, carry: Forward, given: Given
+    ) -> tuple[Forward, Filtered, PyTree]:
+        change = functools.partial(changed, given.extra)
+        following, update = advance(problem, carry.carry, given, change, self.reverses)
+        moments, verdict = update.filtered.moments(), update.step.verdict
+        if verdict is not None and not self.tells_outliers():
+            verdict = verdict._replace(probability=update.outliers(problem.method))
+        assert following.surprise is not None
+        row = Filtered(update.log_likelihood, following.surprise, verdict, moments)
+        known = unresolved_variances(moments[0], problem.model.initial_cov, update.step.R)
+        return Forward(following, jnp.maximum(carry.known, known)), row, self.tape(update)
+
+
+def changed(changes: Changes, step: Step) -> Step:
+    system, bounds = step.system, step.bounds
+    if bounds.junk is not None and changes.outliers is not None:
+        junk = bounds.junk._replace(probability=jnp.where(changes.trusting, 0, bounds.junk[0]))
+        bounds = bounds.without(changes.outliers)._replace(junk=junk)
+    if changes.drift is not None and changes.output is not None:
+        noise = linalg.apply(system.R, changes.output)
+        system = system._replace(drift=system.drift + changes.drift, bias=system.bias + noise)
+        decay = jnp.where(bounds.width > 0, changes.output, 0)
+        bounds = bounds.shifted(-noise)._replace(decay=decay)
+    return step._replace(system=system, bounds=bounds)
 
 
 def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> Float[Array, ""]:
@@ -116,20 +151,23 @@ def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> 
     return 0.5 * (white * white).sum()
 
 
-def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass]) -> Outcome:
-    """`attempt`, made again if the log has a surprise, or a lasting jump among outliers."""
-    xp, model, steps = log.xp, log.problem.model, log.problem.steps
-    (p, n), dtype = model.C.shape[-2:], first.surprise.dtype
-    recentres = log.method._at_a_surprise() == "recentre"
-    deep = n + (_DEEP_IF_NONLINEAR if model._curves else _DEEP)
+def recentred(driver: Driver, first: Carry, sweep: Hindsight, numbers: int) -> Outcome:
+    """The sweep, made again if the log has a surprise, or a lasting jump among outliers."""
+    xp, model, steps = driver.xp, driver.problem.model, driver.problem.steps
+    n, p, dtype = model.n, model.p, first.belief.dtype
+    remedy = driver.problem.traits.after_a_surprise
+    recentres, deep = remedy == "recentre", n + (_DEEP if model.is_linear else _DEEP_IF_NONLINEAR)
     drift, output = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
     outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
     none = Changes(drift, output, outliers, xp.zeros(steps, bool))
     plain = _Plan(xp.asarray(model.initial_mean, dtype), none, np.False_)
 
     def planned(plan: _Plan) -> Pass:
-        start = first if plan is plain else log.begin(initial_mean=plan.initial_mean)
-        return attempt(start, plan.changes)
+        start = first if plan is plain else driver.begin(initial_mean=plan.initial_mean)
+        carry = Forward(start, xp.zeros(n, dtype))
+        swept = driver.there_and_back(sweep, carry, plan.changes, numbers)
+        status = driver.status(swept.carry.carry)
+        return Pass(status, swept.rows, swept.earliest.check, swept.rows_back)
 
     def in_the_tails(one: Pass) -> Bool[Any, " T"]:
         return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
@@ -150,7 +188,7 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
             changes = none._replace(outliers=found > 0.5, trusting=xp.ones(steps, bool))
         if not recentres:
             return plain._replace(changes=changes, sound=np.True_)
-        at = locate(log, Changing(), changes, one.estimates.mean, one.filtered.moments)
+        at = locate(driver, changed, changes, one.estimates.mean, one.filtered.moments)
         mean = plain.initial_mean + (xp.asarray(model.initial_cov, dtype) * at.initial[None]).sum(1)
         changes = changes._replace(drift=at.drift, output=at.output)
         return _Plan(mean, changes, at.converged & (at.bend < _MOST_BEND))
@@ -159,17 +197,17 @@ def recentred(log: Log, first: Carry, attempt: Callable[[Carry, Changes], Pass])
         one = planned(plain)
         better, other = np.False_, one
     else:
-        one, plan, other = log.twice(planned, plain, failed, revise)
+        one, plan, other = driver.twice(planned, plain, failed, revise)
         better = failed(one) & plan.sound & (other.status.code == 0) & (other.check.code == 0)
 
     hopeless, status = one.filtered.surprise > HOPELESS, one.check
     if steps:
-        status = log.where(hopeless.any(), failure("surprise", hopeless.argmax()), status)
-    status = log.where(better | (one.status.code != 0), one.status, status)
-    estimates = log.where(better, other.estimates, one.estimates)
+        status = driver.where(hopeless.any(), failure("surprise", hopeless.argmax()), status)
+    status = driver.where(better | (one.status.code != 0), one.status, status)
+    estimates = driver.where(better, other.estimates, one.estimates)
     estimates = estimates._replace(outliers=_outliers(one, xp))
-    doubted = log.where(better, other.estimates.depth > deep, in_the_tails(one))
-    reliable = ~doubted | (log.method._at_a_surprise() is None)
+    doubted = driver.where(better, other.estimates.depth > deep, in_the_tails(one))
+    reliable = ~doubted | (remedy is None)
     return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
 
 

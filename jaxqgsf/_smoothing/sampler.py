@@ -1,12 +1,12 @@
 """Whole trajectories from the posterior: filter forwards, then sample backwards."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxqgsf._arrays import (
     MOST_RESULT_NUMBERS,
@@ -16,30 +16,21 @@ from jaxqgsf._arrays import (
     check_count,
     check_size,
 )
+from jaxqgsf._filters.driver import Driver
 from jaxqgsf._filters.filtering import DEFAULT
-from jaxqgsf._filters.method import Method, Step
-from jaxqgsf._filters.precision import unresolved_variances
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure
-from jaxqgsf._filters.scan import Carry, Given, advance, mixture_size
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_failure
+from jaxqgsf._filters.recursion import Update, mixture_size
+from jaxqgsf._filters.run import driven
 from jaxqgsf._filters.status import Status, no_failure
-from jaxqgsf._filters.sweeps import Log, Sweep, driven
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import draw
 from jaxqgsf._gaussian.regression import count_pieces
 from jaxqgsf._gaussian.reversal import reverse
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.series import System, system_at
-from jaxqgsf._smoothing.recentring import (
-    Changes,
-    Changing,
-    Estimates,
-    Filtered,
-    Pass,
-    depth,
-    recentred,
-)
+from jaxqgsf._model.system import System
+from jaxqgsf._smoothing.recentring import Estimates, Forward, Hindsight, depth, recentred
 
 # A step's samples, and roughly their covariance.
 _Drawn = tuple[Float[Array, "n S"], Float[Array, "n n"]]
@@ -80,77 +71,65 @@ def sample_posterior(
     """
     problem = make_problem(model, y, u, method)
     key, samples = as_key(key), check_count(samples, "samples")
-    paths, status = driven(_sample, problem, method, key, samples)
+    paths, status = driven(_sample, problem, samples, arrays=(key,))
     raise_for_failure(problem, status)
     return paths
 
 
-def _sample(log: Log, key: PRNGKeyArray, samples: int) -> tuple[Array, Status]:
-    first, xp, model = log.begin(), log.xp, log.problem.model
-    n, size = model.A.shape[-1], mixture_size(first.belief)
-    count = size // (1 + n + n * n)
-    count *= count_pieces(n, count) if model._curves else 1
-    paths = samples * log.problem.steps * n
-    check_size(paths, MOST_RESULT_NUMBERS, "the trajectories", "lower samples")
-    check_size(samples * n * max(count, n), MOST_WORKING_NUMBERS, "a step", "lower samples")
-
-    def attempt(carry: Carry, changes: Changes) -> Pass:
-        sweep, start = (
-            _Sampling(log.method, key, samples),
-            (carry, xp.zeros(n, carry.surprise.dtype)),
-        )
-        found = log.there_and_back(sweep, start, changes, 4 * (size + samples * n))
-        return Pass(log.status(found.carry[0]), found.rows, found.earliest[-1], found.rows_back)
-
-    found = recentred(log, first, attempt)
-    paths = xp.moveaxis(found.estimates.kept, -1, 0)
-    return log.where(found.status.code == 0, paths, xp.full_like(paths, xp.nan)), found.status
+def _sample(driver: Driver, samples: int, key: PRNGKeyArray) -> tuple[Array, Status]:
+    first, xp, model = driver.begin(), driver.xp, driver.problem.model
+    n, count = model.n, first.belief.capacity
+    pieces = count * (1 if model.is_linear else count_pieces(n, count))
+    size = samples * driver.problem.steps * n
+    check_size(size, MOST_RESULT_NUMBERS, "the trajectories", "lower samples")
+    check_size(samples * n * max(pieces, n), MOST_WORKING_NUMBERS, "a step", "lower samples")
+    numbers = 4 * (mixture_size(first.belief) + samples * n)
+    estimates, *_, status = recentred(driver, first, _Sampling(key, samples), numbers)
+    paths = xp.moveaxis(estimates.kept, -1, 0)
+    return driver.where(status.code == 0, paths, xp.full_like(paths, xp.nan)), status
 
 
-class _Beliefs(Changing):
-    reverses, reports_glitches = "components", True
-
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        # A function's arrays are the same at every step, and may be a whole network's.
-        system, curved = (
-            step.system._replace(f=None, h=None, noise=None),
-            () if step.system.f else None,
-        )
-        return (step.number, filtered.components(), system, curved), step.surprise, step.verdict
+class _Tape(NamedTuple):
+    number: Int[Array, ""]
+    filtered: Components
+    system: System
 
 
-class _Sampling(Sweep):
-    method: Method
+class _Later(NamedTuple):
+    drawn: _Drawn
+    known: Float[Array, " n"]
+    check: Status
+
+
+class _Sampling(Hindsight):
     key: PRNGKeyArray
     samples: int = eqx.field(static=True)
 
-    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, Any]:
-        following, rows = advance(problem, self.method, _Beliefs(), carry[0], item)
-        tape, surprise, verdict = rows.reports
-        row = Filtered(rows.log_likelihood, surprise, verdict, tape[1].moments())
-        known = unresolved_variances(row.moments[0], problem.model.initial_cov, tape[2].R)
-        return (following, jnp.maximum(carry[1], known)), row, tape
+    reverses = "components"
 
-    def turn(self, carry: Any) -> tuple[_Drawn, Float[Array, " n"], Status]:
+    def tape(self, update: Update) -> _Tape:
+        step = update.step
+        return _Tape(step.number, update.filtered.components(), step.system._replace(h=None))
+
+    def turn(self, problem: Problem, carry: Forward) -> _Later:
         """The samples start one step beyond the log, so that the last step is like any other."""
-        beyond, key = carry[0].belief.components(), jax.random.fold_in(self.key, carry[0].steps)
-        return (draw(key, beyond, self.samples), beyond.moments()[1]), carry[1], no_failure()
+        beyond = carry.carry.belief.components()
+        samples = draw(jax.random.fold_in(self.key, carry.carry.steps), beyond, self.samples)
+        return _Later((samples, beyond.moments()[1]), carry.known, no_failure())
 
     def backward(
-        self, problem: Problem, later: Any, item: Given, tape: Any
-    ) -> tuple[Any, Estimates]:
-        (drawn, known, check), (number, belief, system, curved) = later, tape
+        self, problem: Problem, later: _Later, given: Given, tape: _Tape
+    ) -> tuple[_Later, Estimates]:
+        (samples, spread), (number, belief, system) = later.drawn, tape
         key = jax.random.fold_in(self.key, number)
-        if curved is None:
-            drawn = _draw_earlier(key, belief, system, drawn[0], drawn[1], known)
+        if system.f is None:
+            samples, spread = _draw_earlier(key, belief, system, samples, spread, later.known)
         else:
-            own = system_at(problem.model, item.varying, item.u)
-            system = system._replace(f=own.f, noise=own.noise)
-            drawn = _draw_from_pieces(key, belief, system, drawn[0]), drawn[1]
-        (mean, cov), own = belief.moments(), drawn[0].mean(1)
+            samples = _draw_from_pieces(key, belief, system, samples)
+        (mean, cov), own = belief.moments(), samples.mean(1)
         # The mean of few samples is itself some way off.
-        far = depth(own - mean, (1 + 1 / self.samples) * cov, known)
-        return (drawn, known, check), Estimates(own, None, far, None, drawn[0])
+        far = depth(own - mean, (1 + 1 / self.samples) * cov, later.known)
+        return later._replace(drawn=(samples, spread)), Estimates(own, None, far, None, samples)
 
 
 def _draw_earlier(

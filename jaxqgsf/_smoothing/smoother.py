@@ -4,39 +4,29 @@ The paper stops at the filter, equations (8) and (9). `backward.py` and `banked.
 the way back, and `recentring.py` the second pass that follows a surprise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxqgsf._arrays import MOST_RESULT_NUMBERS, Numbers, check_size
 from jaxqgsf._filters.baselines.point_mass import GridFilter
+from jaxqgsf._filters.driver import Driver
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.gsf.gsf import GSF
-from jaxqgsf._filters.method import Method, Step, Trail
-from jaxqgsf._filters.precision import unresolved_variances
-from jaxqgsf._filters.problem import Problem, make_problem, raise_for_bad_input
-from jaxqgsf._filters.scan import Carry, Given, advance, mixture_size
+from jaxqgsf._filters.method import Method
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
+from jaxqgsf._filters.recursion import Update, mixture_size
+from jaxqgsf._filters.run import driven
 from jaxqgsf._filters.status import Status, no_failure, record
-from jaxqgsf._filters.sweeps import Log, Sweep, driven
-from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.series import system_at
 from jaxqgsf._smoothing.backward import ByMoments, OnTheGrid, ThroughMerges, WayBack
 from jaxqgsf._smoothing.banked import ThroughTheBank
 from jaxqgsf._smoothing.checks import has_unsound_variance, is_ruled_out
-from jaxqgsf._smoothing.recentring import (
-    Changes,
-    Changing,
-    Estimates,
-    Filtered,
-    Pass,
-    depth,
-    recentred,
-)
+from jaxqgsf._smoothing.recentring import Estimates, Forward, Hindsight, depth, recentred
 from jaxqgsf._smoothing.turns import other_turns
 
 
@@ -110,41 +100,42 @@ def smooth(
         ```
     """
     problem = make_problem(model, y, u, method)
-    result = compiled_smooth(problem, method, bool(keep_mixtures))
+    result = run_smoother(problem, bool(keep_mixtures))
     raise_for_bad_input(problem, result.status)
     return result
 
 
-def compiled_smooth(problem: Problem, method: Method, keep_mixtures: bool) -> SmoothResult:
+def run_smoother(problem: Problem, keep_mixtures: bool) -> SmoothResult:
     """`smooth`, without raising for bad values."""
-    return driven(_smooth, problem, method, None, keep_mixtures)
+    return driven(_smooth, problem, keep_mixtures)
 
 
-def _smooth(log: Log, _: None, keep_mixtures: bool) -> SmoothResult:
-    first, method, xp = log.begin(), log.method, log.xp
-    n, kept = log.problem.model.A.shape[-1], keep_mixtures * mixture_size(first.belief)
-    size = 4 * kept * log.problem.steps
+def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:
+    problem, first = driver.problem, driver.begin()
+    method, kept = problem.method, keep_mixtures * mixture_size(first.belief)
+    size = 4 * kept * problem.steps
     check_size(size, MOST_RESULT_NUMBERS, "the mixtures", "do without keep_mixtures")
-    numbers = 8 * n * n + kept
+    # A short block's tape stays in the cache, and its padding takes little time to clear.
+    numbers = 8 * problem.model.n**2 + kept + 4 * problem.traits.trail_size
     if isinstance(method, GSF):
-        way = (ThroughTheBank if isinstance(first.belief, Bank) else ThroughMerges)(keep_mixtures)
-        # A short block's tape stays in the cache, and its padding takes little time to clear.
-        numbers += 4 * method._trail_size(first.belief, log.problem.model)
+        way = (ThroughTheBank if first.belief.bank else ThroughMerges)(keep_mixtures)
     elif isinstance(method, GridFilter):
         way, numbers = OnTheGrid(keep_mixtures, method), numbers + mixture_size(first.belief)
     else:
         way = ByMoments(keep_mixtures)
-
-    def attempt(carry: Carry, changes: Changes) -> Pass:
-        start = carry, xp.zeros(n, carry.surprise.dtype)
-        found = log.there_and_back(_Smoothing(method, way), start, changes, numbers)
-        return Pass(log.status(found.carry[0]), found.rows, found.earliest.check, found.rows_back)
-
-    (mean, cov, _, outliers, mixtures), steps, reliable, status = recentred(log, first, attempt)
-    assert cov is not None
-    ok = xp.asarray(status.code == 0)
-    total = steps.sum() * xp.where(ok, 1, xp.nan).astype(steps.dtype)
-    return SmoothResult(mean, cov, total, steps, mixtures, status, ok, outliers, reliable)
+    estimates, steps, reliable, status = recentred(driver, first, _Smoothing(way), numbers)
+    assert estimates.cov is not None
+    return SmoothResult(
+        mean=estimates.mean,
+        cov=estimates.cov,
+        log_likelihood=driver.total(steps, status),
+        step_log_likelihood=steps,
+        mixtures=estimates.kept,
+        status=status,
+        ok=driver.xp.asarray(status.code == 0),
+        glitch_probability=estimates.outliers,
+        reliable=reliable,
+    )
 
 
 class _Tape(NamedTuple):
@@ -155,7 +146,7 @@ class _Tape(NamedTuple):
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     turns: tuple[Float[Array, " n"], Float[Array, "n n"]] | None
-    way: Any
+    way: PyTree
 
 
 class _Later(NamedTuple):
@@ -164,60 +155,45 @@ class _Later(NamedTuple):
     `exact` says whether a later reading had no step, and so could leave a state no variance.
     """
 
-    way: Any
+    way: PyTree
     known: Float[Array, " n"]
     exact: Bool[Array, ""]
     check: Status
 
 
-class _Taping(Changing):
+class _Smoothing(Hindsight):
     way: WayBack
 
-    reverses = "moments"
+    reverses = "merges"
 
-    @property
-    def reports_glitches(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return isinstance(self.way, ByMoments)
+    def tape(self, update: Update) -> _Tape:
+        step, (mean, cov) = update.step, update.filtered.moments()
+        turns = other_turns(step, update.predicted, self.way)
+        return _Tape(step.number, step.bounds, mean, cov, turns, self.way.tape(update))
 
-    def step(self, step: Step, extra: Changes) -> Step:
-        return super().step(step, extra)._replace(trail=Trail())
+    def tells_outliers(self) -> bool:
+        return not isinstance(self.way, ByMoments)
 
-    def report(self, step: Step, predicted: Belief, filtered: Belief, extra: Any) -> Any:
-        turns = other_turns(step, predicted, self.way)
-        way = self.way.tape(step, predicted, filtered)
-        tape = _Tape(step.number, step.bounds, *filtered.moments(), turns, way)
-        return tape, step.surprise, step.verdict
-
-
-class _Smoothing(Sweep):
-    method: Method
-    way: WayBack
-
-    def forward(self, problem: Problem, carry: Any, item: Given) -> tuple[Any, Filtered, _Tape]:
-        following, rows = advance(problem, self.method, _Taping(self.way), carry[0], item)
-        tape, surprise, verdict = rows.reports
-        R = system_at(problem.model, item.varying, item.u).R
-        known = unresolved_variances(tape.mean, problem.model.initial_cov, R)
-        row = Filtered(rows.log_likelihood, surprise, verdict, (tape.mean, tape.cov))
-        return (following, jnp.maximum(carry[1], known)), row, tape
-
-    def turn(self, carry: Any) -> _Later:
-        return _Later(self.way.last(carry[0].belief), carry[1], jnp.array(False), no_failure())
+    def turn(self, problem: Problem, carry: Forward) -> _Later:
+        last = self.way.last(carry.carry.belief)
+        return _Later(last, carry.known, jnp.array(False), no_failure())
 
     def backward(
-        self, problem: Problem, later: _Later, item: Given, tape: _Tape
+        self, problem: Problem, later: _Later, given: Given, tape: _Tape
     ) -> tuple[_Later, Estimates]:
-        earlier, found = self.way.back(later.way, tape.way, later.known)
+        earlier, smoothed = self.way.back(later.way, tape.way, later.known)
         if tape.turns is not None:
             earlier = self.way.widened(earlier, *tape.turns)
         exact = later.exact | (tape.cells.width == 0).any()
-        faults = {"variance": has_unsound_variance(found, tape.cov, later.known, exact)}
-        if isinstance(self.method, GSF):
-            system = system_at(problem.model, item.varying, item.u)
-            faults["ruled out"] = is_ruled_out(found, system, tape.cells)
-        mixture = to_mixture(found.mixture) if found.mixture and self.way.keeps_mixtures else None
-        far = found.depth
+        faults = {"variance": has_unsound_variance(smoothed, tape.cov, later.known, exact)}
+        if isinstance(problem.method, GSF):
+            system = problem.model.at(given.varying, given.u)
+            faults["ruled out"] = is_ruled_out(smoothed, system, tape.cells)
+        mixture = (
+            to_mixture(smoothed.mixture) if smoothed.mixture and self.way.keeps_mixtures else None
+        )
+        far = smoothed.depth
         if far is None:
-            far = depth(found.mean - tape.mean, tape.cov, later.known)
-        row = Estimates(found.mean, found.cov, far, found.outliers, mixture)
+            far = depth(smoothed.mean - tape.mean, tape.cov, later.known)
+        row = Estimates(smoothed.mean, smoothed.cov, far, smoothed.outliers, mixture)
         return _Later(earlier, later.known, exact, record(later.check, faults, tape.number)), row

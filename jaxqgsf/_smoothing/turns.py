@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxqgsf._filters.method import Step
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, fast_exp, tiny
 from jaxqgsf._gaussian.bank import Belief

@@ -108,6 +108,25 @@ def program(*static: int) -> Callable[[_Function], _Function]:
     return decorate
 
 
+def partitioned_program(function: _Function) -> _Function:
+    """`program`, where each leaf of the arguments that is no array is held fixed."""
+
+    @program(0)
+    @functools.wraps(function)
+    def joined(fixed: tuple[Any, tuple[Any, ...]], arrays: list[Any]) -> Any:
+        leaves = (x if other is None else other for x, other in zip(arrays, fixed[1], strict=True))
+        return function(*jax.tree.unflatten(fixed[0], leaves))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [x if isinstance(x, jax.Array | np.ndarray | np.generic) else None for x in leaves]
+        others = (x if array is None else None for x, array in zip(leaves, arrays, strict=True))
+        return joined((structure, tuple(others)), arrays)
+
+    return cast(_Function, call)
+
+
 def takes_options() -> bool:
     """Whether `OPTIONS` apply. They are for CPU, and must not undo a wish for no optimisation."""
     return jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations")

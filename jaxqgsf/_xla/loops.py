@@ -9,14 +9,10 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Int
-
-from jaxqgsf._xla.kernel import kernel
 
 _Tree = TypeVar("_Tree")
 
@@ -45,7 +41,7 @@ def scan(
     """`lax.scan`. What `step` closes over may vary only as `start` or `each` does.
 
     With a `count`, only that many of the first items are taken, and the other results are zero. JAX
-    cannot take the gradient of such a scan: use `scan_with_pullback`.
+    cannot take the gradient of such a scan.
     """
     if count is not None:
         return _counted(step, start, each, reverse, count)
@@ -83,42 +79,6 @@ def _counted(
     shapes = step.eval_shape(start, item(0))[1]
     rows = jax.tree.map(lambda x: lax.full((length, *x.shape), 0, x.dtype), shapes)
     return lax.while_loop(lambda x: x[0] < count, turn, (jnp.zeros_like(count), start, rows))[1:]
-
-
-def scan_with_pullback(
-    step: Callable[[Any, Any], tuple[Any, Any, Any]],
-    start: Any,
-    each: Any,
-    count: Int[Array, ""],
-    shared: Any,
-) -> tuple[Any, Any, Callable[[Any, Any, Array], tuple[Any, Any]]]:
-    """A scan of `count` steps, as a kernel, and a function that goes back through it.
-
-    `step(carry, item)` gives the next carry, a row of results, and a pullback from `jax.vjp`, which
-    takes a pair of cotangents and gives a pair. The first of each pair is handed from step to step.
-    So `back(later, seeds, count)` is a scan too. `shared` holds arrays that `step` closes over,
-    which need not be stored at every step.
-    """
-    known, rebuilt = {id(x) for x in jax.tree.leaves(shared)}, []
-
-    def forwards(carry: Any, item: Any) -> tuple[Any, Any]:
-        carry, row, pullback = step(carry, item)
-        stored, rest = eqx.partition(
-            pullback, lambda x: isinstance(x, Tracer) and id(x) not in known
-        )
-        leaves, structure = jax.tree.flatten(stored)
-        rebuilt[:] = [lambda x: eqx.combine(jax.tree.unflatten(structure, x), rest)]
-        return carry, (row, leaves)
-
-    carry, (rows, tape) = kernel(lambda: scan(forwards, start, each, count=count))
-
-    def back(later: Any, seeds: Any, count: Array) -> tuple[Any, Any]:
-        def backwards(later: Any, given: Any) -> tuple[Any, Any]:
-            return rebuilt[0](given[0])((later, given[1]))
-
-        return kernel(lambda: scan(backwards, later, (tape, seeds), reverse=True, count=count))
-
-    return carry, rows, back
 
 
 def while_loop(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxqgsf as qg
-from jaxqgsf._filters import blocks
+from jaxqgsf._filters import driver
 from tests.cases import planar
 
 SMALL = qg.GSF(capacity=4)
@@ -26,7 +26,7 @@ VERBS = {
 
 @pytest.fixture(autouse=True)
 def short_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "_LONGEST", 16)
+    monkeypatch.setattr(driver, "_LONGEST", 16)
 
 
 @functools.cache
@@ -88,7 +88,7 @@ def test_a_failure_in_a_later_block_has_its_own_step():
 def test_a_model_that_varies_is_cut_with_its_log():
     y, u = (x[:41] for x in log())
     model = qg.discretize(planar(), times=np.cumsum(0.2 * u[:, 0] ** 2))
-    later = qg.discretize(planar(), times=100 + np.cumsum(0.2 * u[:, 1] ** 2))
+    later = qg.discretize(planar(), times=12 + np.cumsum(0.2 * u[:, 1] ** 2))
 
     def twice(model, later):
         start = qg.filter(model, y, u, method=qg.KalmanFilter()).final

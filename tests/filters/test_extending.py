@@ -62,7 +62,7 @@ def test_mistakes_in_a_hook_are_named():
         def reduce(self, mixture, capacity):
             return mixture
 
-    class Overriding(qg.KalmanFilter):
+    class Overriding(qg.GSF):
         def correct(self, belief, step):
             return belief, 0.0
 

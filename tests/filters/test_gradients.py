@@ -6,7 +6,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxqgsf as qg
-from jaxqgsf._filters import scan
+from jaxqgsf._filters import traced
 from tests.cases import T, assert_same, draw, is_finite, planar, scalar, with_gaps
 
 pytestmark = pytest.mark.optimised
@@ -169,7 +169,7 @@ def test_checkpointing_changes_no_gradient(monkeypatch):
     u, _, y = draw(model, T + 1)
     y[T] = np.nan
     expected = gradient((model, u[:T], INDICATOR), y[:T])[0]
-    monkeypatch.setattr(scan, "_MOST_STORED_NUMBERS", 0)
+    monkeypatch.setattr(traced, "_MOST_STORED_NUMBERS", 0)
 
     def shortened(model):
         found = qg.filter(model, y, u, method=qg.GSF(INDICATOR, 16))

@@ -8,12 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxqgsf._filters.method import Corrected, Method, Step
+from jaxqgsf._filters.method import Method, Prediction, Traits
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._gaussian.bank import Belief
-from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.mixture import Mixture
 from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.system import System
 
 
 class KalmanFilter(Method):
@@ -37,9 +40,9 @@ class KalmanFilter(Method):
         ```
     """
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
-        innovation = step.bounds.centre - linalg.apply(step.system.C, belief.means[:, 0])
-        return _kalman_update(belief, step, innovation, step.system.R + _rounding_noise(step))
+    def correct(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
+        innovation = step.bounds.centre - linalg.apply(step.C, _moments(belief)[0])
+        return _kalman_update(belief, step, innovation, step.R + _rounding_noise(step))
 
 
 class QKF(Method):
@@ -59,12 +62,13 @@ class QKF(Method):
         ```
     """
 
-    _differentiable = False
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(differentiable=False)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
+    def correct(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
         y, quantizer = _readings(step, "QKF")
-        z = linalg.apply(step.system.C, belief.means[:, 0]) + step.system.bias
-        return _kalman_update(belief, step, y - quantizer.quantize(z), step.system.R)
+        z = linalg.apply(step.C, _moments(belief)[0]) + step.system.bias
+        return _kalman_update(belief, step, y - quantizer.quantize(z), step.R)
 
 
 class UKF(Method):
@@ -94,7 +98,8 @@ class UKF(Method):
     beta: float = eqx.field(default=2.0, static=True)
     kappa: float | None = eqx.field(default=None, static=True)
 
-    _differentiable, _takes_curves = False, True
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(differentiable=False, takes_functions=True)
 
     def _sigma_points(
         self, root: Float[Array, "n d"]
@@ -108,21 +113,25 @@ class UKF(Method):
         weights = jnp.where(jnp.arange(2 * d + 1) == 0, central, 0.5 / spread).astype(root.dtype)
         return spread**0.5 * jnp.concatenate([0 * root[:, :1], root, -root], 1), spread, weights
 
-    def _to_predict(self, step: Step, filtered: Belief) -> Step:
-        system, (mean, cov) = step.system, filtered.moments()
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        return super()._predict(belief, step._replace(system=self._linearised(step.system, belief)))
+
+    def _linearised(self, system: System, filtered: Belief) -> System:
+        """With the linear dynamics that give the sigma points' moments."""
         if system.f is None:
-            return step
+            return system
+        mean, cov = filtered.moments()
         # The same points as for the readings, so that one kappa does for both.
         dx, spread, weights = self._sigma_points(_with_noises(cov, len(system.R)))
         value, dy = _unscented(system.f(mean[:, None] + dx), spread)
         both = jnp.concatenate([dx, dy])
         moments = jnp.concatenate([mean, value]), linalg.apply(both, (both * weights[None]).T)
-        return step._replace(system=system.with_mean_noise(mean, cov).with_moments(*moments))
+        return system.with_mean_noise(mean, cov).with_moments(*moments)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
+    def correct(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
         y, quantizer = _readings(step, "UKF")
         system, seen = step.system, step.bounds.seen
-        mean, cov = belief.means[:, 0], belief.covs[..., 0]
+        mean, cov = _moments(belief)
         p, n = system.C.shape
         dx, spread, weights = self._sigma_points(_with_noises(cov, p))
         dv = self._sigma_points(jnp.pad(linalg.factor(system.R).root, ((0, 0), (n, 0))))[0]
@@ -140,11 +149,9 @@ class UKF(Method):
         left = linalg.symmetrize(cov - linalg.apply(gain, cross.T))
         # Readings on a line leave a variance of zero, which rounding would move to either side.
         lost = linalg.diagonal(left) <= 16 * epsilon(cov) * linalg.diagonal(cov)
-        belief = Components.single(
-            mean + linalg.apply(gain, innovation), linalg.restricted(left, ~lost)
-        )
+        filtered = _gaussian(mean + linalg.apply(gain, innovation), linalg.restricted(left, ~lost))
         widened = _factor_seen(y_cov + _rounding_noise(step), seen)
-        return Corrected(belief, _log_probability(widened, innovation, step), {})
+        return filtered, _log_probability(widened, innovation, step)
 
 
 def _with_noises(cov: Float[Array, "n n"], p: int) -> Float[Array, "n n+p"]:
@@ -166,7 +173,7 @@ def _readings(step: Step, name: str) -> tuple[Array, Quantizer]:
 
 
 def _rounding_noise(step: Step) -> Float[Array, "p p"]:
-    return linalg.identity(step.system.R) * (step.bounds.span**2 / 12)[None]
+    return linalg.identity(step.R) * (step.bounds.span**2 / 12)[None]
 
 
 def _factor_seen(cov: Float[Array, "p p"], seen: Bool[Array, " p"]) -> linalg.Factor:
@@ -182,14 +189,24 @@ def _log_probability(factor: linalg.Factor, innovation: Array, step: Step) -> Ar
     return factor.log_density(innovation) + jnp.log(widths).sum()
 
 
-def _kalman_update(belief: Components, step: Step, innovation: Array, noise: Array) -> Corrected:
-    C, seen, cov = step.system.C, step.bounds.seen, belief.covs[..., 0]
+def _kalman_update(
+    belief: Mixture, step: Step, innovation: Float[Array, " p"], noise: Float[Array, "p p"]
+) -> tuple[Mixture, Float[Array, ""]]:
+    C, seen, (mean, cov) = step.C, step.seen, _moments(belief)
     innovation = jnp.where(seen, innovation, 0)
     factor = _factor_seen(linalg.congruence(C, cov) + noise, seen)
     gain = _gain(linalg.apply(C, cov).T, factor)
     kept = linalg.identity(cov) - linalg.apply(gain, C)
-    belief = Components.single(
-        belief.means[:, 0] + linalg.apply(gain, innovation),
-        linalg.congruence(kept, cov) + linalg.congruence(gain, noise),
-    )
-    return Corrected(belief, _log_probability(factor, innovation, step), {})
+    cov = linalg.congruence(kept, cov) + linalg.congruence(gain, noise)
+    filtered = _gaussian(mean + linalg.apply(gain, innovation), cov)
+    return filtered, _log_probability(factor, innovation, step)
+
+
+def _moments(belief: Mixture) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    if belief.capacity == 1:
+        return belief.means[0], belief.covs[0]
+    return belief.mean(), belief.cov()
+
+
+def _gaussian(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Mixture:
+    return Mixture(jnp.ones(1, mean.dtype), mean[None], cov[None])

@@ -1,7 +1,5 @@
 """The bootstrap particle filter."""
 
-from typing import Literal, Self
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,11 +12,13 @@ from jaxqgsf._filters.baselines.likelihood import (
     independent_log_likelihood,
     product_rule,
 )
-from jaxqgsf._filters.method import Corrected, Method, Step
+from jaxqgsf._filters.method import Correction, Method, NativeMethod, Prediction, Traits
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.mixture import draw
-from jaxqgsf._model.model import Model
+from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.threefry import threefry
 
@@ -26,7 +26,7 @@ _NODES = 16
 _START, _INTEGRATE = range(2)
 
 
-class ParticleFilter(Method):
+class ParticleFilter(NativeMethod):
     r"""The bootstrap filter, with systematic resampling at every step and the exact likelihood.
 
     Each particle moves as the model does, and is weighted by the probability of the reading's
@@ -59,22 +59,17 @@ class ParticleFilter(Method):
         default=None, converter=lambda key: None if key is None else as_key(key)
     )
 
-    _differentiable, _takes_curves = False, True
-
     def __check_init__(self) -> None:
         check_count(self.particles, "particles", most=MOST_POINTS)
 
-    def _weighs_junk(self) -> bool:
-        return True
-
-    def _uses_independence(self, model: Model) -> bool:
-        return True
-
-    def _with_key(self, key: PRNGKeyArray) -> Self:
-        return type(self)(self.particles, key)
-
-    def _at_a_surprise(self) -> Literal["recentre"]:
-        return "recentre"
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(
+            differentiable=False,
+            takes_functions=True,
+            weighs_outliers=True,
+            after_a_surprise="recentre",
+            gains_from_diagonal_R=True,
+        )
 
     def _own_key(self) -> PRNGKeyArray:
         return as_key(0 if self.key is None else self.key)
@@ -86,7 +81,7 @@ class ParticleFilter(Method):
         # Counted from the first step of all, so that a run taken up again draws the same numbers.
         return jax.random.fold_in(self._own_key(), 2 * index + use)
 
-    def _start(self, prior: Components, model: Model) -> Components:
+    def _start(self, prior: Components, model: StateSpace | None) -> Components:
         n, count = len(prior.means), self.particles
         check_size(count * n * n, MOST_WORKING_NUMBERS, "the particles", "use fewer")
         if len(prior.weights) == count:
@@ -96,20 +91,21 @@ class ParticleFilter(Method):
         points = draw(self._key(_START), prior, count)
         return Components.points(jnp.full(count, 1 / count, points.dtype), points)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
+    def _correct(self, belief: Belief, step: Step) -> Correction:
+        belief = belief.components()
         # A user's function stays out of the kernel, which a network's products would undo.
-        curved = step.system.h and step.system.sensed(belief.means)
+        sensed = step.system.h and step.system.sensed(belief.means)
 
         def weigh() -> tuple[Array, Array, Array]:
-            z = step.system.sensed(belief.means) if curved is None else curved
+            z = step.system.sensed(belief.means) if sensed is None else sensed
             logs = self._log_likelihoods(z, step)
-            if curved is not None:
+            if sensed is not None:
                 logs = jnp.where((jnp.isfinite(z) | ~step.seen[:, None]).all(0), logs, jnp.nan)
             return reweigh(belief.weights, -logs)
 
         weights, log_likelihood, impossible = kernel(weigh)
         log_likelihood = jnp.where(step.bounds.seen.any(), log_likelihood, 0)
-        return Corrected(
+        return Correction(
             belief._replace(weights=weights), log_likelihood, {"impossible": impossible}
         )
 
@@ -124,7 +120,8 @@ class ParticleFilter(Method):
         rule = nodes, jnp.full(shape[1], 1 / shape[1], z.dtype)
         return correlated_log_likelihood(z, R, step.bounds, rule)
 
-    def _predict(self, belief: Components, step: Step) -> Components:
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        belief = belief.components()
         (n, count), dtype, system = belief.means.shape, belief.means.dtype, step.system
         words = self._words()
 
@@ -150,7 +147,14 @@ class ParticleFilter(Method):
                 return points + linalg.apply_each(linalg.factor(covs).root, noise)
             return points + linalg.apply(linalg.factor(system.Q).root, noise)
 
-        return Components.points(jnp.full(count, 1 / count, dtype), kernel(move))
+        return Prediction(
+            Components.points(jnp.full(count, 1 / count, dtype), kernel(move)), system
+        )
+
+
+def with_key(method: Method, key: PRNGKeyArray) -> Method:
+    """With other random numbers, if it draws any."""
+    return type(method)(method.particles, key) if isinstance(method, ParticleFilter) else method
 
 
 def uniform(key: UInt[Array, " 2"], step: Int[Array, ""], positions: Array) -> Array:

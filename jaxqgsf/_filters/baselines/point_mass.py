@@ -22,13 +22,16 @@ from jaxqgsf._filters.baselines.likelihood import (
     independent_log_likelihood,
     product_rule,
 )
-from jaxqgsf._filters.method import Corrected, Method, Step
+from jaxqgsf._filters.method import Correction, NativeMethod, Prediction, Traits
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon
+from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.stencil import Curve, evaluated, where_defined
-from jaxqgsf._model.model import Model
+from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.system import System
 from jaxqgsf._model.unwrapping import short_way
 
 _MOST_SIDE = 384
@@ -37,7 +40,7 @@ _BLUR = 0.7
 _TOLERANCE = 2e-3
 
 
-class GridFilter(Method):
+class GridFilter(NativeMethod):
     r"""The point-mass filter: the exact answer for one or two states, to check other methods by.
 
     It evaluates Bayes' recursion, equations 8 and 9 of the paper, on a grid that follows the
@@ -73,19 +76,14 @@ class GridFilter(Method):
     points: int | None = eqx.field(default=None, static=True)
     reach: float = eqx.field(default=7.0, static=True, kw_only=True)
 
-    _takes_curves = True
-
     def __check_init__(self) -> None:
         if self.points is not None:
             check_count(self.points, "points", least=16, most=_MOST_SIDE**2)
         if not 0 < self.reach < math.inf:
             raise ValueError(f"reach must be positive and finite; got {self.reach}")
 
-    def _weighs_junk(self) -> bool:
-        return True
-
-    def _uses_independence(self, model: Model) -> bool:
-        return True
+    def _traits(self, model: StateSpace) -> Traits:
+        return Traits(takes_functions=True, weighs_outliers=True, gains_from_diagonal_R=True)
 
     def _side(self, n: int) -> int:
         if n > 2:
@@ -94,8 +92,8 @@ class GridFilter(Method):
             return math.isqrt((self.points or 4096) - 1) + 1
         return check_count(self.points or 128, "points, for two states,", most=_MOST_SIDE)
 
-    def _start(self, prior: Components, model: Model) -> Components:
-        if model._curves and model._curves.Q and model._curves.Q.reads_state:
+    def _start(self, prior: Components, model: StateSpace | None) -> Components:
+        if model and model.noise and model.noise.reads_state:
             raise ValueError(
                 "GridFilter convolves with one Q for all its points, so Q(x, u) may depend on u "
                 "alone; use GSF() or ParticleFilter"
@@ -125,8 +123,8 @@ class GridFilter(Method):
         side, points = self._side(len(belief.means)), belief.means
         return (points[:, [(side - 1) * side, side - 1]] - points[:, :1]) / (side - 1)
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
-        (p, n), bounds = step.system.C.shape, step.bounds
+    def _correct(self, belief: Belief, step: Step) -> Correction:
+        (p, n), bounds, belief = step.C.shape, step.bounds, belief.components()
         if step.system.h is None:
             z = linalg.apply(step.system.C, belief.means)
             spacing = jnp.abs(linalg.apply(step.system.C, self._axes(belief)[:, -n:])).max(1)
@@ -156,7 +154,7 @@ class GridFilter(Method):
             "off grid": lost > (_TOLERANCE if z.dtype == jnp.float64 else 0.1),
         }
         log_likelihood = jnp.where(bounds.seen.any(), log_likelihood, 0)
-        return Corrected(belief._replace(weights=weights), log_likelihood, faults)
+        return Correction(belief._replace(weights=weights), log_likelihood, faults)
 
     def _spacing(
         self, weights: Array, z: Float[Array, "p N"], n: int, period: Float[Array, " p"] | None
@@ -172,15 +170,16 @@ class GridFilter(Method):
             found.append((shares * moves**2).sum(range(n)))
         return jnp.sqrt(jnp.stack(found).max(0))
 
-    def _predict(self, belief: Components, step: Step) -> Components:
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
         # A gradient works this out again: its tables are far larger than the belief.
-        return jax.checkpoint(self._convolve, prevent_cse=False)(belief, step)
+        convolve = jax.checkpoint(self._convolve, prevent_cse=False)
+        return Prediction(convolve(belief.components(), step.system), step.system)
 
     def _convolve(
-        self, belief: Components, step: Step, factors: Float[Array, " N"] | float = 1.0
+        self, belief: Components, system: System, factors: Float[Array, " N"] | float = 1.0
     ) -> Components:
         """`factors` multiply the weights, once the new grid has been laid out."""
-        system, n = step.system, len(belief.means)
+        n = len(belief.means)
         if system.f is None:
             A, moved = system.A, system.predict(belief)
         else:

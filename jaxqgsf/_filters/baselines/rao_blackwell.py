@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 from jaxqgsf._arrays import MOST_WORKING_NUMBERS, check_size
 from jaxqgsf._filters.baselines.likelihood import draw_within
 from jaxqgsf._filters.baselines.particle import ParticleFilter, resample, uniform
-from jaxqgsf._filters.gsf.correction import Output, predict_output, with_noises
-from jaxqgsf._filters.method import Corrected, Step
+from jaxqgsf._filters.gsf.readings import Outcome, Output, Reading, absorb_in_turn, with_noises
+from jaxqgsf._filters.method import Correction, Prediction
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.arithmetic import at_most, fast_log, tiny
+from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components, reweigh
-from jaxqgsf._model.model import Model
-from jaxqgsf._xla import loops
+from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla.kernel import kernel
 
 # 2**32 over the golden ratio. Its multiples are evenly spread, however few are taken in a row.
@@ -51,8 +52,8 @@ class RaoBlackwellFilter(ParticleFilter):
         ```
     """
 
-    def _start(self, prior: Components, model: Model) -> Components:
-        if model._curves is not None:
+    def _start(self, prior: Components, model: StateSpace | None) -> Components:
+        if model and not model.is_linear:
             raise ValueError("RaoBlackwellFilter needs a linear model; use ParticleFilter")
         n, count = len(prior.means), self.particles
         check_size(count * n * n, MOST_WORKING_NUMBERS, "the particles", "use fewer")
@@ -69,31 +70,32 @@ class RaoBlackwellFilter(ParticleFilter):
         )
         return Components(*(jnp.where(same, *x) for x in zip(own, points, strict=True)))
 
-    def _correct(self, belief: Components, step: Step) -> Corrected:
+    def _correct(self, belief: Belief, step: Step) -> Correction:
         (p, n), words, count = step.C.shape, self._words(), self.particles + 2
 
-        def absorb(joint: Components, given: tuple[Output, Array]) -> tuple[Components, tuple]:
-            positions = count * given[1] + lax.iota(jnp.uint32, count)
-            return _absorb(joint, given[0], kernel(lambda: uniform(words, step.number, positions)))
+        def absorb(joint: Components, reading: Reading) -> tuple[Components, Outcome]:
+            positions = count * reading.extra + lax.iota(jnp.uint32, count)
+            random = kernel(lambda: uniform(words, step.number, positions))
+            return _absorb(joint, reading.output, random)
 
-        joint, outputs = with_noises(belief, step)
-        joint, found = loops.scan(absorb, joint, (outputs, jnp.arange(p, dtype=jnp.uint32)))
-        belief = Components(joint.weights, joint.means[:n], joint.covs[:n, :n])
-        return Corrected(belief, found[0].sum(), {"impossible": found[1]})
+        joint, readings = with_noises(belief.components(), step)
+        numbered = readings._replace(extra=jnp.arange(p, dtype=jnp.uint32))
+        joint, outcomes = absorb_in_turn(absorb, joint, numbered)
+        return outcomes.correction(joint.leading(n))
 
-    def _predict(self, belief: Components, step: Step) -> Components:
-        return kernel(lambda: step.system.predict(belief))
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        return Prediction(kernel(lambda: step.system.predict(belief)), step.system)
 
 
 def _absorb(
     belief: Components, output: Output, random: Float[Array, " N+2"]
-) -> tuple[Components, tuple[Array, Array]]:
+) -> tuple[Components, Outcome]:
     cell, (d, count), dtype = output.cell, belief.means.shape, belief.means.dtype
     phases = random[count:]
 
     def weigh() -> tuple:
         # The first particle gives what all share.
-        first = predict_output(Components(*(x[..., :1] for x in belief)), output)
+        first = output.given(Components(*(x[..., :1] for x in belief)))
         z = (output.row[:, None] * belief.means).sum(0)
         exact = cell.truncate(z, first.inverse_sd)
         mass = exact.mass * jnp.where(cell.width > 0, 1, first.inverse_sd)
@@ -126,7 +128,7 @@ def _absorb(
             jnp.where(cell.seen, first.residuals, belief.covs),
         )
 
-    return kernel(move), (jnp.where(cell.seen, log_likelihood, 0), cell.seen & impossible)
+    return kernel(move), Outcome(log_likelihood, impossible)
 
 
 def _sort_keys(z: Float[Array, " N"]) -> Int[Array, " N"]:

@@ -11,40 +11,30 @@ which leaves the mixture standardised again, and carries the other groups' along
 """
 
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxqgsf._filters.gsf.correction import Output, Split, split_exactly
+from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.plan import Plan
+from jaxqgsf._filters.gsf.readings import Outcome, Output, Reading, Split, absorb_in_turn, taken
 from jaxqgsf._filters.gsf.sensors import surprise_in, surprises
 from jaxqgsf._filters.gsf.trail import BankTrail, absorbed
-from jaxqgsf._filters.method import Corrected, Step
+from jaxqgsf._filters.method import Correction
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import householder, linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import KEEP_SUMS, kept, reduce_on_lattice
-from jaxqgsf._model.cells import Bounds
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
 # The least variance in a mixture's means is found to about one part in 2**this.
 _SQUARINGS = 7
-
-_Tree = TypeVar("_Tree")
-
-
-class _Reading(NamedTuple):
-    """z = row @ x + v. With a dense R, x has the noises too, and `noise` picks v from them."""
-
-    row: Float[Array, " n"]
-    noise: Float[Array, " *p"]
-    cell: Bounds
-    group: Int[Array, ""]
 
 
 class _View(NamedTuple):
@@ -61,53 +51,44 @@ class _View(NamedTuple):
     shape: Components
 
 
-class _Outcome(NamedTuple):
-    log_likelihood: Float[Array, ""]
-    impossible: Bool[Array, " p"]
-    surprise: Float[Array, ""]
-    trail: BankTrail | None
+class _State(NamedTuple):
+    """The first three fields of a `_View`, and the last two for all groups."""
+
+    moments: tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "p p"] | None]
+    groups: tuple[Float[Array, "G n d"], Components]
 
 
-def correct_bank(bank: Bank, step: Step, plan: Plan) -> Corrected:
-    """Equations (18) to (22) of the paper and the reduction, for each output in turn."""
+def correct_bank(bank: Bank, step: Step, plan: Plan) -> Correction:
+    """Equations (18) to (22) of the paper and the reduction, for each reading in turn."""
     (p, n), R = step.C.shape, step.R
     if step.independent:
         moments, rows, noises = (bank.mean, bank.root, None), step.C, linalg.diagonal(R)
     else:
+        # x has the noises too, and an output's `noise` picks its own from them.
         moments = jnp.pad(bank.mean, (0, p)), jnp.pad(bank.root, ((0, p), (0, 0))), R
         noises = linalg.identity(R)
         rows = jnp.concatenate([step.C, noises], axis=1)
-    readings = _Reading(rows, noises, step.bounds, bank.groups)
+    outputs = Output(rows, noises, None, step.bounds)
     # A gradient works each split out again: storing its parts is slower, and far larger.
-    absorb = functools.partial(_absorb, plan, step.trail is not None)
+    absorb = functools.partial(_absorb, plan, step.keeps_trail)
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
 
-    def next_reading(carry: tuple, _: None) -> tuple[tuple, _Outcome]:
-        (mean, root, left), groups, waiting = carry
-        k = _most_surprising(mean, root, left, readings, waiting) if p > 1 else 0
-        reading, this = _taken(readings, k), jnp.arange(p) == k
-        view = _View(mean, root, left, *_taken(groups, reading.group))
-        view, outcome = absorb(view, reading, this)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.group, axis=0)
-        carry = view[:3], jax.tree.map(put, groups, view[3:]), waiting & ~this
-        return carry, outcome
+    def in_its_group(state: _State, reading: Reading) -> tuple[_State, Outcome]:
+        view, outcome = absorb(_View(*state.moments, *taken(state.groups, reading.extra)), reading)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.extra, axis=0)
+        return _State(view[:3], jax.tree.map(put, state.groups, view[3:])), outcome
 
-    start = moments, (bank.loadings, bank.shapes), jnp.ones(p, bool)
-    start = loops.varying_like(start, readings)
-    end, found = kernel(lambda: loops.scan(next_reading, start, length=p))
-    (mean, root, _), (loadings, shapes), _ = end
-    bank = Bank(mean[:n], root[:n], loadings, shapes, bank.groups)
-    log_likelihood, faults = found.log_likelihood.sum(), {"impossible": found.impossible.any(0)}
-    return Corrected(bank, log_likelihood, faults, None, found.surprise.sum(), found.trail)
+    choose = functools.partial(_most_surprising, outputs) if p > 1 else None
+    start = _State(moments, (bank.loadings, bank.shapes))
+    readings = Reading(outputs, jnp.eye(p, dtype=bool), bank.groups)
+    end, outcomes = kernel(lambda: absorb_in_turn(in_its_group, start, readings, choose))
+    (mean, root, _), (loadings, shapes) = end
+    corrected = Bank(mean[:n], root[:n], loadings, shapes, bank.groups)
+    return outcomes.correction(corrected, outcomes.trail)
 
 
-def _taken(every: _Tree, k: Array | int) -> _Tree:
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, 0, False), every)
-
-
-def _most_surprising(
-    mean: Array, root: Array, noises: Array | None, readings: _Reading, waiting: Bool[Array, " p"]
-) -> Int[Array, ""]:
+def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]) -> Int[Array, ""]:
+    mean, root, noises = state.moments
     n = root.shape[1]
     mean, root, noises, readings = lax.stop_gradient((mean, root, noises, readings))
     means, roots = (linalg.apply(readings.row[:, :n], x[:n]) for x in (mean, root))
@@ -124,10 +105,9 @@ def _most_surprising(
     return kept(kernel(chosen))
 
 
-def _absorb(
-    plan: Plan, leaves_trail: bool, view: _View, reading: _Reading, sensor: Bool[Array, " p"]
-) -> tuple[_View, _Outcome]:
+def _absorb(plan: Plan, keeps_trail: bool, view: _View, given: Reading) -> tuple[_View, Outcome]:
     """The view after one reading. A missing one only turns the mixture onto the new axes."""
+    reading, sensor, group = given
     left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
     shared = None if left is None else (left * reading.noise[None]).sum(1)
     noise = reading.noise if shared is None else (shared * reading.noise).sum()
@@ -159,12 +139,9 @@ def _absorb(
         )
 
     new, *moments = kernel(updated)
-    found = absorbed(merge, seen, reading.cell, sensor)
-    trail = BankTrail(found, reading.group, view.shape, axes, loadings, *moments)
-    log_likelihood, impossible = jnp.where(seen, split.log_likelihood, 0), seen & split.impossible
-    return new, _Outcome(
-        log_likelihood, sensor & impossible, surprise, trail if leaves_trail else None
-    )
+    merged = absorbed(merge, seen, reading.cell, sensor)
+    trail = BankTrail(merged, group, view.shape, axes, loadings, *moments)
+    return new, Outcome(*split[1:], surprise, trail if keeps_trail else None)
 
 
 def _standardised(
@@ -200,7 +177,7 @@ def _replaced(
 
 
 def _split(
-    view: _View, reading: _Reading, noise: Float[Array, ""], plan: Plan
+    view: _View, reading: Output, noise: Float[Array, ""], plan: Plan
 ) -> tuple[Float[Array, "n d"], Float[Array, "d d"], Components, Split, Float[Array, ""]]:
     """What `_axes` gives, the parents along those axes, their split, and the reading's surprise.
 
@@ -222,8 +199,7 @@ def _split(
     parents = view.shape.mapped(seen, jnp.zeros_like(seen[:, 0]), remainder(seen))
     output = Output(row, noise, None, cell)
     split = split_exactly(parents, output, plan.indicator, pooled=False)
-    along = Components(parents.weights, parents.means[:d], parents.covs[:d, :d])
-    return axes, loadings, along, split, surprise_in(parents, output, split)
+    return axes, loadings, parents.leading(d), split, surprise_in(parents, output, split)
 
 
 def _axes(

@@ -1,35 +1,16 @@
-"""The Gaussian sum correction for one output: each parent component splits into K children.
-
-The paper's likelihood for p outputs is a tensor product, so it factorises: p such splits give
-the same K**p children, with no matrix to invert. A child is its parent with a new Gaussian
-distribution for the scalar z, so the children of one parent lie along one line and differ in just
-three numbers each.
-
-With the indicator's component j as (beta, rho, phi), a parent N(m, P) of weight w, and
-s**2 = c P c' + r, the paper's equations (18) to (22) for one output are Kalman's update with the
-reading rho and the noise r + phi:
-
-    weight      w beta N(rho; c m, s**2 + phi)
-    gain        P c' / (s**2 + phi)
-    mean        m + gain (rho - c m)
-    covariance  P - gain c P
-
-That is the same as giving z the mean c m + s**2 (rho - c m) / (s**2 + phi) and the variance
-s**2 phi / (s**2 + phi), while x given z stays as it was. It is computed in that second form.
-"""
+"""The split of `paper.py`, made accurate for any cell and any prediction."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import cast
-from jaxqgsf._filters.method import Step
-from jaxqgsf._gaussian import linalg
+from jaxqgsf._filters.gsf.readings import Output, Split
 from jaxqgsf._gaussian.arithmetic import (
     at_least,
     at_most,
@@ -46,106 +27,8 @@ from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._model.cells import Bounds
 
-# In deviations.
+# In deviations. Further out, a child has no weight beside an outlier.
 _FARTHEST = 40.0
-
-
-class Output(NamedTuple):
-    """z = row @ x + v, where v has variance `noise` and covariance `coupling` with x."""
-
-    row: Float[Array, " d"]
-    noise: Float[Array, ""]
-    coupling: Float[Array, " d"] | None
-    cell: Bounds
-
-
-def with_noises(belief: Components, step: Step) -> tuple[Components, Output]:
-    """The outputs, stacked. Correlated noises join the state, where earlier outputs inform them."""
-    C, R = step.system.C, step.system.R
-    if step.independent:
-        return belief, Output(C, linalg.diagonal(R), None, step.bounds)
-
-    # The first noise is used at once, so only the others need carrying.
-    p, n = C.shape
-    first = jnp.arange(p) == 0
-    outputs = Output(
-        jnp.concatenate([C, jnp.eye(p, p - 1, -1, C.dtype)], axis=1),
-        jnp.where(first, R[0, 0], 0),
-        jnp.where(first[:, None], jnp.pad(R[:1, 1:], ((0, 0), (n, 0))), 0),
-        step.bounds,
-    )
-    covs = jnp.pad(belief.covs, ((0, p - 1), (0, p - 1), (0, 0)))
-    covs += jnp.pad(R[1:, 1:], ((n, 0), (n, 0)))[..., None]
-    return Components(belief.weights, jnp.pad(belief.means, ((0, p - 1), (0, 0))), covs), outputs
-
-
-class Split(NamedTuple):
-    children: Children
-    log_likelihood: Float[Array, ""]
-    impossible: Bool[Array, ""]
-
-
-class _Prediction(NamedTuple):
-    """Each parent's z, and its x given z: x moves by `directions` for each deviation of z."""
-
-    mean: Float[Array, " M"]
-    sd: Float[Array, " M"]
-    inverse_sd: Float[Array, " M"]
-    directions: Float[Array, "d M"]
-    residuals: Float[Array, "d d M"]
-
-
-def predict_output(parents: Components, output: Output) -> _Prediction:
-    row, covs = output.row[:, None], linalg.upper_half(parents.covs)
-    coupling = jnp.zeros_like(row) if output.coupling is None else output.coupling[:, None]
-    noise_with_z = output.noise + (row * coupling).sum()
-    mean = (row * parents.means).sum(0)
-    with_z = (row[:, None] * covs).sum(0) + coupling
-    variance = (row * with_z).sum(0) + noise_with_z
-
-    # Not a jitter: a variance below the rounding error of its own terms is only that error.
-    eps = epsilon(mean)
-    rounding = (row * row * linalg.diagonal(covs)).sum(0) * (4 * eps) + (eps * mean) ** 2
-    variance = at_least(variance, lax.stop_gradient(jnp.abs(rounding)) + tiny(mean) ** 2)
-    inverse_sd = rsqrt(variance)
-    directions = with_z * inverse_sd[None]
-
-    # What is left of x must be uncorrelated with z. Taking out the correlation that rounding left
-    # is Joseph's form, and saves a prior that is far wider than the noise. Being zero in exact
-    # arithmetic, it has no derivative.
-    gain = directions * inverse_sd[None]
-    residuals = covs - linalg.outer(directions, directions)
-    left = (row[:, None] * residuals).sum(0) + coupling - gain * noise_with_z
-    residuals -= lax.stop_gradient(0.5 * (linalg.outer(left, gain) + linalg.outer(gain, left)))
-    return _Prediction(mean, variance * inverse_sd, inverse_sd, directions, residuals)
-
-
-def split_as_published(parents: Components, output: Output, indicator: Indicator) -> Split:
-    """The paper's correction: the indicator scaled to the cell, and a Kalman update a component."""
-    indicator = cast(indicator, parents.means.dtype)
-    z, cell = predict_output(parents, output), output.cell
-    closed = ~(cell.open_below | cell.open_above)
-    width = (jnp.where(closed, cell.width, 0) * z.inverse_sd)[:, None]
-    lower = (jnp.where(closed, cell.lower - z.mean, 0) * z.inverse_sd)[:, None]
-
-    # The paper's beta, rho and phi, in deviations of each parent's z.
-    beta = indicator.weights[None] * jnp.where(width > 0, width, z.inverse_sd[:, None])
-    beta /= jnp.where(width > 0, 1, indicator.weights.sum())
-    rho = lower + width * indicator.means[None]
-    phi = width**2 * indicator.variances[None]
-    gain = 1 / (1 + phi)
-    heights = parents.weights[:, None] * beta * jnp.sqrt(gain / (2 * math.pi))
-    shares, log_likelihood, impossible = reweigh(heights, 0.5 * gain * rho**2)
-    children = Children(
-        jnp.ones_like(z.mean),
-        parents.means,
-        z.directions,
-        z.residuals,
-        shares,
-        gain * rho,
-        gain * phi,
-    )
-    return Split(children, log_likelihood, impossible)
 
 
 def split_exactly(
@@ -165,7 +48,7 @@ def split_exactly(
     children with the same index agree on z.
     """
     indicator = cast(indicator, parents.means.dtype)
-    z, cell = predict_output(parents, output), output.cell
+    z, cell = output.given(parents), output.cell
     exact = cell.truncate(z.mean, z.inverse_sd)
     mass = exact.mass * jnp.where(cell.width > 0, 1, z.inverse_sd)
     weights, log_likelihood, impossible = reweigh(parents.weights * mass, exact.exponent)
@@ -218,7 +101,7 @@ def split_exactly(
     if junk is None:
         return Split(children, log_likelihood, impossible)
 
-    # Further out a child has no weight beside junk, and the bound keeps its moments in scale.
+    # The bound keeps the moments of such a child in scale.
     centre = jnp.where(junk > 0, clip(exact.mean, -_FARTHEST, _FARTHEST), exact.mean)
     inside = (
         true * children.weights[:, None] * shares,
@@ -298,12 +181,12 @@ def _multiply(
 def _multiply_jvp(primals: Any, tangents: Any) -> tuple[_Product, _Product]:
     # Closed forms, a third of the work of differentiating each step.
     beta, _, _, slope, precision = primals
-    shares, mean, variance = found = _multiply(*primals)
-    shrink, pull = 1 - precision * variance, slope - precision * mean
+    shares, mean, variance = product = _multiply(*primals)
+    shrink, gradient = 1 - precision * variance, slope - precision * mean
     by_argument = (
         (1 / beta, None, None),
-        (pull, shrink, None),
-        (0.5 * (pull * pull - precision * shrink), shrink * pull, shrink * shrink),
+        (gradient, shrink, None),
+        (0.5 * (gradient * gradient - precision * shrink), shrink * gradient, shrink * shrink),
         (mean, variance, None),
         (-0.5 * (mean * mean + variance), -mean * variance, -variance * variance),
     )
@@ -312,7 +195,7 @@ def _multiply_jvp(primals: Any, tangents: Any) -> tuple[_Product, _Product]:
         sum((rates[k] * d for rates, d in given if rates[k] is not None), jnp.zeros_like(mean))
         for k in range(3)
     )
-    return found, (shares * growth, d_mean, d_variance)
+    return product, (shares * growth, d_mean, d_variance)
 
 
 _multiply.defjvp(_multiply_jvp, symbolic_zeros=True)

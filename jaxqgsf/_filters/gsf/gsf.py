@@ -1,12 +1,10 @@
 """The Gaussian sum filter: split on each output in turn, then reduce."""
 
-from typing import Any, Literal
+import dataclasses
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import (
     MOST_COMPONENTS,
@@ -16,23 +14,21 @@ from jaxqgsf._arrays import (
     check_size,
 )
 from jaxqgsf._filters.gsf.banked import correct_bank
-from jaxqgsf._filters.gsf.correction import split_as_published, split_exactly, with_noises
-from jaxqgsf._filters.gsf.plan import Plan, for_curves, make_plan, shaped_directions
+from jaxqgsf._filters.gsf.paper import expand, reduce
+from jaxqgsf._filters.gsf.plan import Plan, for_functions, make_plan, shaped_directions
 from jaxqgsf._filters.gsf.reduction import Reduction
 from jaxqgsf._filters.gsf.sensors import group_sensors
-from jaxqgsf._filters.gsf.single import correct_mixture, first_mixture, unless_unread
-from jaxqgsf._filters.gsf.trail import merge_by, trail_of_product
-from jaxqgsf._filters.method import Corrected, Method, Step
-from jaxqgsf._filters.status import Faults
+from jaxqgsf._filters.gsf.single import correct_mixture, first_mixture
+from jaxqgsf._filters.method import Correction, NativeMethod, Prediction, Traits
+from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.bank import Bank, Belief
-from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import FOR_MODES
 from jaxqgsf._gaussian.merge import merge_greedily
-from jaxqgsf._gaussian.mixture import normalised
+from jaxqgsf._gaussian.mixture import Mixture, normalised, to_components, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces
-from jaxqgsf._indicator.indicator import Indicator, is_sound, published
-from jaxqgsf._model.model import Model
+from jaxqgsf._indicator.indicator import Indicator, published
+from jaxqgsf._model.state_space import StateSpace
 
 _NAMES = ("auto", "tree", "group", "kl", "greedy")
 
@@ -42,11 +38,11 @@ class _Name(str):
     """A reduction's name, which `jax.jit` holds fixed where it would trace a `Reduction`."""
 
 
-def _as_pytree(reduction: Any) -> Any:
+def _as_pytree(reduction: str | Reduction) -> str | Reduction:
     return _Name(reduction) if isinstance(reduction, str) else reduction
 
 
-class GSF(Method):
+class GSF(NativeMethod):
     """The Gaussian sum filter, and the default method.
 
     A reading says that z lies in a cell. The cell's indicator function is approximated by K
@@ -145,157 +141,91 @@ class GSF(Method):
         indicator = (published() if indicator is None else indicator).regularized(alpha)
         return cls(indicator, capacity, reduction="greedy", exact_moments=False, prune=prune)
 
-    _takes_curves = True
+    def correct(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
+        sized = dataclasses.replace(self, capacity=belief.capacity)
+        filtered, log_likelihood = NativeMethod.correct(sized, belief, step)
+        return to_mixture(to_components(filtered).padded(belief.capacity)), log_likelihood
 
-    def _plan(self, n: int, p: int, curves: Any = None) -> Plan:
-        if curves and any(curves):
-            return for_curves(self.reduction, self.indicator, self.capacity, n, bool(curves[1]))
-        return make_plan(self.reduction, self.indicator, self.capacity, n, p)
+    def predict(self, belief: Mixture, step: Step) -> Mixture:
+        return to_mixture(step.system.predict(to_components(belief)))
 
-    def _plan_for(self, model: Model) -> Plan:
-        p, n = model.C.shape[-2:]
-        return self._plan(n, p, model._curves)
-
-    def _remedy(self, model: Model) -> str:
-        """What to change for a smaller error."""
-        plan = self._plan_for(model)
-        larger = f"raise capacity to {max(4 * plan.capacity, 64)}"
-        return (
-            larger
-            if plan.passes or self.reduction == "auto"
-            else f'{larger}, with reduction="auto"'
+    def _traits(self, model: StateSpace) -> Traits:
+        plan, greedy = self._plan_for(model), self.reduction == "greedy"
+        return Traits(
+            has_jumps=bool(plan.passes),
+            takes_functions=True,
+            weighs_outliers=self.exact_moments,
+            after_a_surprise="recentre" if self.exact_moments else "fail",
+            # A bank's general path costs next to nothing more.
+            gains_from_diagonal_R=not plan.groups,
+            gains_from_batching=not greedy,
+            stores_little=not greedy,
+            capacity=plan.capacity,
+            trail_size=_trail_size(plan, model),
         )
 
-    def _weighs_junk(self) -> bool:
-        return self.exact_moments
-
-    def _uses_independence(self, model: Model) -> bool:
-        # A bank's general path costs next to nothing more.
-        return not self._plan_for(model).groups
-
-    def _start(self, prior: Components, model: Model) -> Belief:
-        (p, n), plan = model.C.shape[-2:], self._plan_for(model)
-        count, indices = plan.used, plan.indicator.components
-        d = shaped_directions(count, n, p) if plan.groups else n
-        size, name = count * indices * (d + 1) ** 2, "capacity * K"
-        size *= count_pieces(n, count) if model._curves else 1
+    def _start(self, prior: Components, model: StateSpace | None) -> Belief:
+        """With no model, it is one mixture, as for a single sensor."""
+        n, p, linear = len(prior.means), model.p if model else 1, not model or model.is_linear
+        plan = self._plan_for(model) if model else self._plan(n, p)._replace(groups=0)
+        count, d = plan.used, _directions(plan, n, p)
+        size, name = count * plan.slices * (d + 1) ** 2, "capacity * K"
+        size *= 1 if linear else count_pieces(n, count)
         if plan.reduction == "greedy":
-            size, name = size * indices ** (p - 1), "capacity * K^p"
-        check_size(
-            max(size, count * n * n),
-            MOST_WORKING_NUMBERS,
-            f"{name} components",
-            "lower capacity, or K",
-        )
-        if plan.groups:
-            return Bank.of(
-                normalised(prior), group_sensors(model, plan.groups), plan.groups, d, count
-            )
-        if plan.passes or model._curves:
+            size, name = size * plan.slices ** (p - 1), "capacity * K^p"
+        size = max(size, count * n * n)
+        check_size(size, MOST_WORKING_NUMBERS, f"{name} components", "lower capacity, or K")
+        if model and plan.groups:
+            groups = group_sensors(model, plan.groups)
+            return Bank.of(normalised(prior), groups, plan.groups, d, count)
+        if plan.passes or not linear:
             return first_mixture(normalised(prior), model, count)
         return merge_greedily(prior.unshared(), count)
 
-    def _unreduced_indicator(self, n: int) -> Indicator:
-        """The one that `correct` splits by, whatever the sensors are."""
-        reduction = "group" if self.reduction == "auto" else self.reduction
-        return make_plan(reduction, self.indicator, self.capacity, n, 1).indicator
-
-    def _faults(self) -> Faults:
-        return {} if self.indicator is None else {"indicator": ~is_sound(self.indicator, jnp)}
-
-    def _reported(self, belief: Belief, step: Step) -> Components:
-        return belief.components().padded(self._plan_at(step).capacity)
-
-    def _plan_at(self, step: Step) -> Plan:
-        p, n = step.C.shape
-        return self._plan(n, p, (step.system.f, step.system.h))
-
-    def _at_a_surprise(self) -> Literal["recentre", "fail"]:
-        return "recentre" if self.exact_moments else "fail"
-
-    def _has_jumps(self, model: Model) -> bool:
-        return bool(self._plan_for(model).passes)
-
-    def _trail_size(self, belief: Belief, model: Model) -> int:
-        """About how many numbers a step leaves for a smoother. A plan would take too long."""
-        (p, n), mixture = model.C.shape[-2:], belief.shapes if isinstance(belief, Bank) else belief
-        (d, count), slices = (
-            mixture.means.shape[-2:],
-            self.indicator.components if self.indicator else 8,
-        )
-        each = (d + 1) ** 2
-        if self.reduction == "greedy":
-            return count * slices**p * each
-        curves = (model._curves or (None, None))[:2]
-        dynamics, output = (count_pieces(n, count) if x else 1 for x in curves)
-        return count * (p * (output * (each + 3 * slices) + each) + 3 * dynamics * each)
-
-    def _stores_little(self) -> bool:
-        return self.reduction != "greedy"
-
-    def _gains_from_batching(self) -> bool:
-        return self.reduction != "greedy"
-
-    def _correct(self, belief: Belief, step: Step) -> Corrected:
+    def _correct(self, belief: Belief, step: Step) -> Correction:
         plan = self._plan_at(step)
         if isinstance(belief, Bank):
             return correct_bank(belief, step, plan)
         if plan.reduction != "greedy":
             return correct_mixture(belief, step, plan)
-        corrected, count = self._expand(belief, step), plan.used
-        children, most = corrected.belief.components(), self.prune and max(self.prune, count)
-        merge = merge_by(
-            lambda x: merge_greedily(_pruned(x, most)[0], count),
-            Children.unsplit(children),
-            step.trail is not None,
-        )
-        trail = step.trail and trail_of_product(merge, step.bounds, plan.indicator.components)
-        dropped = _pruned(children, most)[1]
-        return corrected._replace(belief=merge.merged, dropped=dropped, trail=trail)
+        expanded = expand(belief, step, plan.indicator, self.exact_moments)
+        return reduce(expanded, step, plan.used, plan.slices, self.prune)
 
-    def _predict(self, belief: Belief, step: Step) -> Belief:
-        return step.system.predict(belief, len(self._plan_at(step).passes) or FOR_MODES)
+    def _predict(self, belief: Belief, step: Step) -> Prediction:
+        if step.system.f is None:
+            return Prediction(step.system.predict(belief), step.system)
+        passes = len(self._plan_at(step).passes) or FOR_MODES
+        pieces, merge = step.system.predict_in_pieces(belief, passes)
+        return Prediction(merge.merged, step.system, (pieces, merge))
 
-    def _predict_with_trail(self, belief: Belief, step: Step) -> tuple[Belief, Any]:
-        if step.trail is None or step.system.f is None:
-            return self._predict(belief, step), None
-        trail = step.system.predict_in_pieces(belief, len(self._plan_at(step).passes) or FOR_MODES)
-        return trail[1].merged, trail
+    def _plan(self, n: int, p: int, dynamics: object = None, output: object = None) -> Plan:
+        """`dynamics` and `output` are the model's nonlinear functions, if it has any."""
+        if dynamics or output:
+            return for_functions(self.reduction, self.indicator, self.capacity, n, bool(output))
+        return make_plan(self.reduction, self.indicator, self.capacity, n, p)
 
-    def _expand(self, belief: Components, step: Step) -> Corrected:
-        """The correction with no reduction: K**p children for each component."""
-        (p, n), bounds = step.C.shape, step.bounds
-        indicator, (joint, outputs) = self._unreduced_indicator(n), with_noises(belief, step)
-        found = []
-        for k in range(p):
-            output = jax.tree.map(lambda x, k=k: x[k], outputs)
-            if self.exact_moments:
-                split = split_exactly(joint, output, indicator, pooled=True)
-            else:
-                split = split_as_published(joint, output, indicator)
-            unchanged = _spaced(joint, indicator.components)
-            joint, one = unless_unread(split.children.expanded(), unchanged, split, output)
-            found.append(one)
-        log_likelihoods, impossible = map(jnp.stack, zip(*found, strict=True))
-        faults = {"impossible": impossible}
-        if not self.exact_moments:
-            faults["open cell"] = bounds.seen & (bounds.open_below | bounds.open_above)
-        belief = Components(joint.weights, joint.means[:n], joint.covs[:n, :n])
-        return Corrected(belief, log_likelihoods.sum(), faults)
+    def _plan_for(self, model: StateSpace) -> Plan:
+        return self._plan(model.n, model.p, model.dynamics, model.output)
+
+    def _plan_at(self, step: Step) -> Plan:
+        return self._plan(len(step.A), len(step.R), step.system.f, step.system.h)
+
+    def _unreduced_indicator(self, n: int) -> Indicator:
+        """The one that the function `correct` splits by, whatever the sensors are."""
+        reduction = "group" if self.reduction == "auto" else self.reduction
+        return make_plan(reduction, self.indicator, self.capacity, n, 1).indicator
 
 
-def _spaced(parents: Components, children: int) -> Components:
-    """Each parent in its first child's slot, and padding in the others."""
-    if children == 1:
-        return parents
-    weights, means, covs = (jnp.repeat(x, children, -1) for x in parents)
-    return Components(jnp.where(jnp.arange(len(weights)) % children, 0, weights), means, covs)
+def _directions(plan: Plan, n: int, p: int) -> int:
+    """The dimension of the mixture that a reading splits."""
+    return shaped_directions(plan.used, n, p) if plan.groups else n
 
 
-def _pruned(components: Components, most: int | None) -> tuple[Components, Array | None]:
-    """The heaviest components, in their order, and the weight of the rest."""
-    if most is None or len(components.weights) <= most:
-        return components, None
-    kept = jnp.sort(lax.top_k(components.weights, most)[1])
-    dropped = components.weights.at[kept].set(0).sum()
-    return normalised(Components(*(x[..., kept] for x in components))), dropped
+def _trail_size(plan: Plan, model: StateSpace) -> int:
+    count, p, each = plan.used, model.p, (_directions(plan, model.n, model.p) + 1) ** 2
+    if plan.reduction == "greedy":
+        return count * plan.slices**p * each
+    dynamics, output = (
+        count_pieces(model.n, count) if x else 1 for x in (model.dynamics, model.output)
+    )
+    return count * (p * (output * (each + 3 * plan.slices) + each) + 3 * dynamics * each)

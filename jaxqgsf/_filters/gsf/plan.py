@@ -19,16 +19,26 @@ _MANY_STATES = 16
 class Plan(NamedTuple):
     """`used` components are in use, and the rest of the capacity is padding.
 
+    `given` is the user's indicator, or the size of a shipped one, which is loaded only to trace.
     `passes` has the bins in each pass of the lattice, and is empty for any other reduction.
     `groups` is the number of mixtures in the bank, or 0 for a single mixture and no bank.
     """
 
     reduction: str | Reduction
-    indicator: Indicator
+    given: Indicator | int
     capacity: int
     used: int
     passes: tuple[int, ...] = ()
     groups: int = 0
+
+    @property
+    def slices(self) -> int:
+        """K, the number of the indicator's components."""
+        return self.given if isinstance(self.given, int) else self.given.components
+
+    @property
+    def indicator(self) -> Indicator:
+        return Indicator.pretrained(self.given) if isinstance(self.given, int) else self.given
 
     def passes_for(self, cell: Bounds) -> tuple[int, ...]:
         """A reading that may be an outlier leaves a second mode, which is wide and light."""
@@ -48,23 +58,22 @@ def make_plan(
     if capacity is None:
         indices = _USUAL if indicator is None else indicator.components
         capacity = max(_MOST_SHIPPED, indices) if n == 1 else _USUAL * indices
-    if indicator is None:
-        # With one state, z is all there is to know. With more, groups keep the shape that
-        # earlier outputs gave to other directions, once z has enough components of its own.
-        groups = 1 if n == 1 else max(1, min(capacity // _USUAL, math.isqrt(capacity)))
-        indices = capacity // groups if grouped else _USUAL
-        indices -= indices % 2 if reduction == "kl" and indices > 1 else 0
-        indicator = Indicator.pretrained(min(indices, _MOST_SHIPPED))
-    spare = capacity % indicator.components if grouped and capacity >= indicator.components else 0
-    return Plan(reduction, indicator, capacity, capacity - spare)
+    # With one state, z is all there is to know. With more, groups keep the shape that earlier
+    # outputs gave to other directions, once z has enough components of its own.
+    groups = 1 if n == 1 else max(1, min(capacity // _USUAL, math.isqrt(capacity)))
+    indices = capacity // groups if grouped else _USUAL
+    indices -= indices % 2 if reduction == "kl" and indices > 1 else 0
+    plan = Plan(reduction, indicator or min(indices, _MOST_SHIPPED), capacity, capacity)
+    spare = capacity % plan.slices if grouped and capacity >= plan.slices else 0
+    return plan._replace(used=capacity - spare)
 
 
-def for_curves(
+def for_functions(
     reduction: str | Reduction,
     indicator: Indicator | None,
     capacity: int | None,
     n: int,
-    curved_output: bool,
+    nonlinear_output: bool,
 ) -> Plan:
     """For a nonlinear model, where pieces multiply the children, and no index marks a mode."""
     if not isinstance(reduction, Reduction) and reduction not in ("auto", "tree"):
@@ -72,14 +81,13 @@ def for_curves(
             f'reduction="{reduction}" is for linear models; for a nonlinear one use "auto", '
             '"tree" or a Reduction'
         )
-    capacity = capacity or (32 if n == 1 and curved_output else 64 if n <= 4 else 128)
-    # The pieces of a curved sensor slice the cell already.
-    indices = (3 if curved_output else _USUAL) + 2 * (capacity > 256)
-    indicator = indicator or Indicator.pretrained(indices)
+    capacity = capacity or (32 if n == 1 and nonlinear_output else 64 if n <= 4 else 128)
+    # The pieces of a nonlinear sensor slice the cell already.
+    indices = (3 if nonlinear_output else _USUAL) + 2 * (capacity > 256)
     if isinstance(reduction, Reduction):
-        return Plan(reduction, indicator, capacity, capacity)
+        return Plan(reduction, indicator or indices, capacity, capacity)
     passes = in_passes(capacity, capacity if reduction == "tree" else FOR_MODES)
-    return Plan(reduction, indicator, capacity, math.prod(passes), passes)
+    return Plan(reduction, indicator or indices, capacity, math.prod(passes), passes)
 
 
 def _for_the_lattice(
@@ -95,8 +103,7 @@ def _for_the_lattice(
         # One lattice resolves two states. A single mixture carries a dense R's noises as further
         # states, which is exact, but too slow for more than two sensors.
         groups = int(p > 2)
-    indicator = indicator or Indicator.pretrained(indices)
-    return Plan(reduction, indicator, capacity, math.prod(passes), passes, groups)
+    return Plan(reduction, indicator or indices, capacity, math.prod(passes), passes, groups)
 
 
 def _capacity(n: int, p: int) -> int:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxqgsf._filters.gsf.correction import Output, Split, predict_output
+from jaxqgsf._filters.gsf.readings import Output, Split
 from jaxqgsf._filters.surprise import surprise_of
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, rsqrt, tiny
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._model.cells import Bounds
-from jaxqgsf._model.model import Model
+from jaxqgsf._model.model import arrays
+from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla import loops
 
 # A sensor joins a group if its squared correlations with the members add up to this, squared.
@@ -25,9 +26,9 @@ _ROUNDS = 3
 _DOUBLINGS, _LONGEST_LAG = 4, 6
 
 
-def group_sensors(model: Model, most: int) -> Int[Array, " p"]:
+def group_sensors(model: StateSpace, most: int) -> Int[Array, " p"]:
     """A group's number for each sensor, from 0 to below `most`."""
-    p = model.C.shape[-2]
+    p = model.p
     if most == 1:
         return jnp.zeros(p, jnp.int32)
     squares = _squared_correlations(lax.stop_gradient(model))
@@ -63,18 +64,19 @@ def surprises(
 
 def surprise_in(parents: Components, output: Output, split: Split) -> Float[Array, ""]:
     """What this reading adds to the running sum of `surprise.py`."""
-    z = predict_output(parents, output)
+    z = output.given(parents)
     away = z.mean - (parents.weights * z.mean).sum()
     variance = (parents.weights * (away * away + z.sd * z.sd)).sum()
     return surprise_of(split.log_likelihood, variance, output.cell)
 
 
-def _squared_correlations(model: Model) -> Float[Array, "p p"]:
+def _squared_correlations(model: StateSpace) -> Float[Array, "p p"]:
     """The largest, at the same step or a later one: an oscillator turns speed into position.
 
     A model that varies in time is judged by its average.
     """
-    A, Q, C = (x if x.ndim == 3 else x[None] for x in (model.A, model.Q, model.C))
+    given = (arrays(model)[name] for name in "AQC")
+    A, Q, C = (x if x.ndim == 3 else x[None] for x in given)
     A, Q = (x.sum(0) / jnp.maximum(jnp.asarray(x.shape[0], x.dtype), 1) for x in (A, Q))
 
     def outputs(covs: Float[Array, "n n 2"]) -> Float[Array, "2 p p"]:

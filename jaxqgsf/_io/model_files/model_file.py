@@ -16,9 +16,8 @@ from jaxqgsf._io.model_files.methods import make_method
 from jaxqgsf._io.model_files.parts import read_parts
 from jaxqgsf._io.model_files.tables import as_table, check_keys, nearest, numbers, parse, shaped
 from jaxqgsf._model.continuous import discretize
-from jaxqgsf._model.model import AXES, Model, check_covariance, sizes
+from jaxqgsf._model.model import AXES, Model, check_covariance, sizes, varying_arrays
 from jaxqgsf._model.quantizers import Quantizer
-from jaxqgsf._model.series import varying_arrays
 from jaxqgsf._model.structural.parts import Parts, state_names, usually_free
 from jaxqgsf._model.thresholds import ThresholdQuantizer
 from jaxqgsf._model.uniform import UniformQuantizer

@@ -1,0 +1,179 @@
+"""The one form in which the verbs know a model, linear or not."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxqgsf._arrays import Numbers, host_floats, is_traced
+from jaxqgsf._gaussian import linalg
+from jaxqgsf._gaussian.components import Components
+from jaxqgsf._gaussian.stencil import Curve
+from jaxqgsf._model.functions import Driven, Function, Signature, affine_parts, as_function
+from jaxqgsf._model.model import (
+    Model,
+    arrays,
+    check_values,
+    has_its_axes,
+    replace,
+    shaped,
+    sizes,
+    with_arrays,
+)
+from jaxqgsf._model.nonlinear import AnyModel, NonlinearModel, check_model
+from jaxqgsf._model.quantizers import Quantizer, for_each
+from jaxqgsf._model.system import Noise, System
+from jaxqgsf._model.unwrapping import unwrapped
+
+# The arrays that an affine function becomes.
+_MATRICES = {"dynamics": ("A", "B", "state_offset"), "output": ("C", "D", "output_offset")}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StateSpace:
+    """A `Model` or a `NonlinearModel`, with its number of inputs known.
+
+    The dynamics, the output and the process noise are each given by arrays, as in a `Model`, or
+    else by a function. Code that needs neither asks for the system `at` a step.
+    """
+
+    A: Float[Array, "*T n n"] | None = None
+    C: Float[Array, "*T p n"] | None = None
+    Q: Float[Array, "*T n n"] | None = None
+    R: Float[Array, "*T p p"]
+    initial_mean: Float[Array, " n"]
+    initial_cov: Float[Array, "n n"]
+    quantizer: Quantizer
+    B: Float[Array, "*T n m"] | None = None
+    D: Float[Array, "*T p m"] | None = None
+    state_offset: Float[Array, "*T n"] | None = None
+    output_offset: Float[Array, "*T p"] | None = None
+    dynamics: Function | None = None
+    output: Function | None = None
+    noise: Function | None = None
+    # How many inputs the functions take. Matrices show that by their shapes.
+    inputs: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def n(self) -> int:
+        return self.initial_mean.shape[-1]
+
+    @property
+    def p(self) -> int:
+        return self.R.shape[-1]
+
+    @property
+    def is_linear(self) -> bool:
+        return self.dynamics is None and self.output is None
+
+    def dtype(self, *data: Array | None) -> np.dtype:
+        """float32 if JAX is set to it, or if all arrays of the model and of the data are."""
+        return jnp.result_type(*arrays(self).values(), *(x for x in data if x is not None))
+
+    def checked(self) -> Self:
+        """Checked as the constructor would, which `eqx.tree_at` and `jax.tree.map` go round."""
+        model = with_arrays(self, {name: shaped(name, x) for name, x in arrays(self).items()})
+        sizes(model)
+        check_values(model)
+        return model
+
+    def at(self, varying: dict[str, Array], u: Float[Array, " m"] | None) -> System:
+        """`varying` is one step's slice of the arrays that vary. NaN in `u` counts as zero."""
+        given, n, p = arrays(self) | varying, self.n, self.p
+        u = None if u is None else jnp.where(jnp.isnan(u), 0, u)
+
+        def array(name: str, *shape: int) -> Array:
+            return given[name] if name in given else jnp.zeros(shape, self.R.dtype)
+
+        def shift(matrix: str, offset: str, size: int) -> Array:
+            if u is None or matrix not in given:
+                return array(offset, size)
+            return array(offset, size) + linalg.apply(given[matrix], u)
+
+        system = System(
+            A=array("A", n, n),
+            drift=shift("B", "state_offset", n),
+            Q=linalg.symmetrize(array("Q", n, n)),
+            C=array("C", p, n),
+            bias=shift("D", "output_offset", p),
+            R=linalg.symmetrize(given["R"]),
+            f=self.dynamics and Driven(self.dynamics, u),
+            h=self.output and Driven(self.output, u),
+            noise=self.noise and Noise(Driven(self.noise, u)),
+            period=self.periods() if self.output and self.output.may_jump else None,
+        )
+        if self.noise is None or self.noise.reads_state:
+            return system
+        return system._replace(Q=system.noise_at(jnp.zeros_like(system.drift)), noise=None)
+
+    def first_output(self, prior: Components) -> Curve:
+        """A nonlinear output as the prior meets it, before any input is known."""
+        assert self.output is not None
+        u = None if self.inputs is None else jnp.zeros(self.inputs, self.R.dtype)
+        h, period = Driven(self.output, u), self.periods()
+        if period is None or not self.output.may_jump:
+            return h
+        return unwrapped(h, period, *prior.moments())
+
+    def periods(self) -> Float[Array, " p"] | None:
+        """Each output's, or 0; and None if the quantizer has none."""
+        period = self.quantizer._period()
+        return None if period is None else for_each(period, jnp.zeros(self.p)).astype(self.R.dtype)
+
+    def lacks_input(
+        self, varying: dict[str, Array], u: Float[Array, " m"], seen: Bool[Array, " p"]
+    ) -> Bool[Array, ""]:
+        """Whether `u` is infinite, or NaN where it would reach the state or a reading."""
+        given, needed = arrays(self) | varying, jnp.isinf(u) | (not self.is_linear)
+        if "B" in given:
+            needed |= (given["B"] != 0).any(0)
+        if "D" in given:
+            needed |= ((given["D"] != 0) & seen[:, None]).any(0)
+        return (needed & ~jnp.isfinite(u)).any()
+
+
+def count_inputs(u: Numbers) -> int | None:
+    """m, from one series of inputs or its shape. An array of no columns stands for none."""
+    if u is None:
+        return None
+    shape = u.shape if hasattr(u, "shape") else host_floats(u, "u").shape
+    return (shape[-1] if len(shape) > 1 else 1) or None
+
+
+def state_space(model: AnyModel | StateSpace, inputs: int | None = None) -> StateSpace:
+    """A `NonlinearModel` needs the number of `inputs`. Its affine functions become matrices."""
+    if isinstance(model, StateSpace):
+        return model
+    check_model(model)
+    if isinstance(model, Model):
+        given: dict[str, Any] = arrays(model if has_its_axes(model) else replace(model))
+        return StateSpace(quantizer=model.quantizer, **given)
+    return _of_functions(model if has_its_axes(model) else NonlinearModel(**vars(model)), inputs)
+
+
+def _of_functions(model: AnyModel, m: int | None) -> StateSpace:
+    fields: dict[str, Any] = {"quantizer": model.quantizer, "inputs": m} | arrays(model)
+    lengths, dtype = sizes(model), jnp.result_type(*arrays(model).values())
+    n = lengths["n"]
+    if callable(model.Q):
+        fields["noise"] = as_function(model.Q, Signature("Q", n, m, (n, n), dtype))
+    for (name, matrices), size in zip(_MATRICES.items(), (n, lengths["p"]), strict=True):
+        signature = Signature(name, n, m, (size,), dtype)
+        function = as_function(getattr(model, name), signature)
+        # A noise that is a function is added to the pieces that nonlinear dynamics are cut into.
+        linear = function.is_affine and not (name == "dynamics" and "noise" in fields)
+        parts = affine_parts(function, signature) if linear else None
+        # A NaN among the matrices would be reported under a name that the user never gave.
+        if parts is None or not (is_traced(parts) or _are_finite(parts)):
+            fields[name] = function
+        else:
+            fields |= dict(zip(matrices, parts, strict=True))
+    return StateSpace(**fields)
+
+
+def _are_finite(parts: tuple[Array | None, ...]) -> bool:
+    return all(np.isfinite(np.asarray(x)).all() for x in parts if x is not None)
