@@ -14,8 +14,8 @@ from tests.cases import ROOT
 HOOKS = {"start", "correct", "predict", "quantize", "edges", "reduce"}
 # Classes that users are handed and never build, so that only some of their fields are public.
 PRIVATE_FIELDS = {
-    "FilterState": {"last_reading", "bank", "streaks"},
-    "Step": {"system", "bounds", "independent", "y", "quantizer", "verdict", "keeps_trail"},
+    "FilterState": {"last_reading", "bank", "outlier_runs"},
+    "Step": {"system", "bounds", "independent", "y", "quantizer", "screening", "keeps_tape"},
 }
 
 

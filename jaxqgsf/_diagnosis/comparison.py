@@ -70,8 +70,8 @@ def _cells(
     y = padded(y, room_for(steps, jax.tree.leaves(y)[0].shape[1]), np.nan)
     cells, bounds = padded(_of_readings(problem.model.quantizer, y), steps)
     used, logs = bounds.seen, np.array(bounds.log_slope, float)
-    if bounds.junk is not None:
-        (chance, likelihood), junk = bounds.junk, np.asarray(glitch) > 0.5
+    if bounds.outlier is not None:
+        (chance, likelihood), junk = bounds.outlier, np.asarray(glitch) > 0.5
         logs += np.log(np.where(junk, chance * likelihood, np.where(used, 1 - chance, 1)))
         used = used & ~junk
     lower, upper = (np.where(used, np.asarray(x, float), np.nan) for x in jax.tree.leaves(cells))

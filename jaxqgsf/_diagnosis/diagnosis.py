@@ -31,8 +31,8 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.probabilities import TURNS
-from jaxqgsf._model.unwrapping import Unwrapped, short_way
+from jaxqgsf._model.probabilities import PERIODS
+from jaxqgsf._model.unwrapping import Unwrapped, wrapped_difference
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled
 from jaxqgsf._xla.padding import draws_by_position
@@ -193,7 +193,7 @@ class _Tails(NamedTuple):
 
 def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[_Tails, Array]]:
     carry, update = advance(problem, carry, given)
-    system, verdict = update.step.system, update.step.verdict
+    system, screening = update.step.system, update.step.screening
     z, bounds = system.observe(update.predicted), update.step.bounds.shifted(system.bias)
     mirrored, edges = z.mirrored(), (bounds.lower, bounds.upper)
     below, above = [z.cdf(x) for x in edges], [mirrored.cdf(-x) for x in edges]
@@ -205,7 +205,7 @@ def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[_T
         choose = functools.partial(jnp.where, bounds.period > 0)
         below, above = jax.tree.map(choose, wrapped, (below, above))
     chances = update.outliers(problem.method)
-    outliers = None if verdict is None or chances is None else (chances, verdict.expected)
+    outliers = None if screening is None or chances is None else (chances, screening.expected)
     return carry, (_Tails(below, above, bounds.seen, outliers), update.filtered.moments()[0])
 
 
@@ -215,8 +215,8 @@ def _on_the_circle(
     """The same over all turns, on a circle that is cut at the cells' edge opposite `centre`."""
     assert bounds.period is not None
     period, cut = bounds.period, centre - bounds.period / 2
-    cut += jnp.where(bounds.width > 0, short_way(bounds.lower - cut, bounds.width), 0)
-    bounds = bounds.shifted(bounds.turns_to(cut + period / 2))
+    cut += jnp.where(bounds.width > 0, wrapped_difference(bounds.lower - cut, bounds.width), 0)
+    bounds = bounds.shifted(bounds.unwrapping_shift(cut + period / 2))
     edges = [jnp.clip(x, cut, cut + period) for x in (bounds.lower, bounds.upper)]
     mirrored = z.mirrored()
 
@@ -225,7 +225,7 @@ def _on_the_circle(
         below = [z.cdf(x) - z.cdf(start) for x in own]
         return None, (below, [mirrored.cdf(-x) - mirrored.cdf(-end) for x in own])
 
-    each = loops.scan(on, None, jnp.arange(-TURNS, TURNS + 1, dtype=cut.dtype))[1]
+    each = loops.scan(on, None, jnp.arange(-PERIODS, PERIODS + 1, dtype=cut.dtype))[1]
     shares = [(x - cut) / jnp.where(period > 0, period, 1) for x in edges]
     return jax.tree.map(
         lambda x, even: jnp.where(variance > period * period, even, x.sum(0)),
@@ -269,13 +269,16 @@ def _diagnose(
 def _from_tails(
     key: PRNGKeyArray, probabilities: _Tails, u: Array | None, status: Status, lags: int
 ) -> Diagnosis:
-    below, above, seen, junk = probabilities
+    below, above, seen, outlier = probabilities
     tests = {}
-    if junk is not None:
+    if outlier is not None:
         # With each left out by its own probability of being junk, the rest are a fair sample.
-        aside = jax.random.uniform(jax.random.fold_in(key, 2), seen.shape, junk[0].dtype) < junk[0]
-        seen, count = seen & ~aside, aside.sum(0, dtype=junk[0].dtype)
-        tests["glitches"] = jnp.where(count > 0, gammainc(count, junk[1].sum(0)), 1)
+        aside = (
+            jax.random.uniform(jax.random.fold_in(key, 2), seen.shape, outlier[0].dtype)
+            < outlier[0]
+        )
+        seen, count = seen & ~aside, aside.sum(0, dtype=outlier[0].dtype)
+        tests["glitches"] = jnp.where(count > 0, gammainc(count, outlier[1].sum(0)), 1)
     place = jax.random.uniform(key, seen.shape, below[0].dtype)
     under, over = (lower + place * (upper - lower) for lower, upper in (below, above))
     depth = ndtri(jnp.maximum(jnp.minimum(under, over), jnp.finfo(under.dtype).tiny))

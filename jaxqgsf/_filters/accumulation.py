@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxqgsf._filters.precision import NARROWEST, renewed
+from jaxqgsf._filters.precision import NARROWEST, added_noise
 from jaxqgsf._filters.problem import Problem
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
@@ -73,12 +73,12 @@ def _slopes(
     name: str, system: System, mean: Float[Array, " n"], cov: Float[Array, "n n"]
 ) -> Float[Array, "_ n"]:
     """Secants, since a function need have no derivative. Where it is undefined they are zero."""
-    curve, slopes = (system.f, system.A) if name == "A" else (system.h, system.C)
+    function, slopes = (system.f, system.A) if name == "A" else (system.h, system.C)
     eye = linalg.identity(cov)
-    if curve is not None:
+    if function is not None:
         width = 2 * jnp.sqrt(jnp.abs(linalg.diagonal(cov))) + _SPAN * epsilon(cov) * jnp.abs(mean)
         ahead, behind = (mean[:, None] + side * eye * width[None] for side in (1, -1))
-        values, n = curve(jnp.concatenate([ahead, behind], 1)), len(mean)
+        values, n = function(jnp.concatenate([ahead, behind], 1)), len(mean)
         slopes = (values[:, :n] - values[:, n:]) / linalg.diagonal(ahead - behind)[None]
     return jnp.where(jnp.isfinite(slopes), slopes - eye if name == "A" else slopes, 0)
 
@@ -104,7 +104,7 @@ def has_outgrown(
     scaled = (linalg.diagonal(A) != 1).astype(A.dtype)
     dither = jnp.where(linalg.diagonal(A) == 1, _variances(A - eye, Q), 0)
     # Each state is judged by its variance, and each output by what the readings could resolve.
-    rows, soon = jnp.concatenate([eye, C]), renewed(A, Q, jnp.concatenate([eye, C]))
+    rows, soon = jnp.concatenate([eye, C]), added_noise(A, Q, jnp.concatenate([eye, C]))
     read = sizes.information > 0
     information = jnp.where(read, sizes.information, 1)
     # A mixture's means are rounded again each time that they are split and merged.
@@ -143,7 +143,7 @@ def has_outgrown(
     known = fades & (soon[: len(A)] == 0)
     if sizes.slopes:
         # The values of a function leave a variance of rounding in a state that is never uncertain.
-        known |= (soon[: len(A)] == 0) & (renewed(A, model.initial_cov, eye) == 0)
+        known |= (soon[: len(A)] == 0) & (added_noise(A, model.initial_cov, eye) == 0)
         # They also blur the moment at which a sharp sensor crosses an edge.
         blur = 6 * often * linalg.apply(jnp.abs(C), error) + 4 * half * sizes.reading / information
         R, usually = linalg.diagonal(_average("R", given["R"])), own / information

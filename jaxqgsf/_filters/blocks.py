@@ -22,7 +22,7 @@ from jaxqgsf._filters.driver import (
     Plan,
     StepFunction,
     Sweep,
-    Swept,
+    SweepResult,
     Tree,
     block_length,
     check_results,
@@ -42,7 +42,7 @@ from jaxqgsf._xla.padding import padded, room_for
 
 
 class InBlocks(Driver):
-    """For `there_and_back`, y, u and the extras may have a second axis of independent sequences."""
+    """In `forward_backward`, y, u and the extras may have a second axis of sequences."""
 
     xp = np
 
@@ -102,9 +102,9 @@ class InBlocks(Driver):
             joined.add(k, rows)
         return carry, joined.rows()
 
-    def there_and_back(
+    def forward_backward(
         self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int, back: bool = True
-    ) -> Swept:
+    ) -> SweepResult:
         """Without `back`, the same program goes only forwards, and the way back is all zeros."""
         blocks, carries, joined = self._cut(numbers, extras), [carry], _Joined(self.problem.steps)
         last, later = len(blocks) - 1, _blank(sweep, blocks[0][0], carry)
@@ -118,7 +118,7 @@ class InBlocks(Driver):
             if returning or not back:
                 joined.add(k, rows)
         rows, rows_back = joined.rows()
-        return Swept(carries[-1], rows, jax.device_get(later), rows_back)
+        return SweepResult(carries[-1], rows, jax.device_get(later), rows_back)
 
     def _cut(self, numbers: int, extras: PyTree) -> list[tuple[Problem, PyTree]]:
         problem, length = self.problem.replace(start=None, clock=None), block_length(numbers)
@@ -217,8 +217,8 @@ def _forwards(
 @program()
 def _blank(sweep: Sweep, block: Problem, carry: PyTree) -> PyTree:
     """Zeros in place of the carry of the way back, until the last block has given it."""
-    turn = functools.partial(_for_each_sequence, sweep.turn)
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, block, carry))
+    start_backward = functools.partial(_for_each_sequence, sweep.start_backward)
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(start_backward, block, carry))
 
 
 @program()
@@ -240,7 +240,7 @@ def _visit(
     def visit(block: Problem, extras: PyTree, carry: Tree, later: PyTree) -> PyTree:
         scan = functools.partial(loops.scan, count=block.count)
         end, rows, back = taped(sweep, block, carry, block.given(extras), scan)
-        turned = kernel(lambda: sweep.turn(block, end))
+        turned = kernel(lambda: sweep.start_backward(block, end))
         later = jax.tree.map(functools.partial(lax.select, turns), turned, later)
         later, rows_back = back(later, functools.partial(loops.scan, count=count))
         return end, later, (rows, rows_back)

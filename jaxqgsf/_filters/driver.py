@@ -40,7 +40,7 @@ class Sweep(eqx.Module):
         """The next carry, a row of results, and the step's tape for the way back."""
 
     @abc.abstractmethod
-    def turn(self, problem: Problem, carry: Any) -> PyTree:
+    def start_backward(self, problem: Problem, carry: Any) -> PyTree:
         """From the last carry on the way there, the first on the way back."""
 
     @abc.abstractmethod
@@ -48,7 +48,7 @@ class Sweep(eqx.Module):
         """The carry for the step before, and a row of results."""
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     """The last carry and the rows of the way there, and those of the way back."""
 
     carry: Any
@@ -83,7 +83,9 @@ class Driver(abc.ABC):
         """The last carry, and the rows of all steps."""
 
     @abc.abstractmethod
-    def there_and_back(self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int) -> Swept:
+    def forward_backward(
+        self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int
+    ) -> SweepResult:
         """The first pass keeps only the carries between blocks. Each block is then gone through
         again just before its way back, so that only one block's tape is held at a time."""
 

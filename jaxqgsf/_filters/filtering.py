@@ -147,7 +147,7 @@ def log_likelihood(
     return value
 
 
-class Estimates(NamedTuple):
+class FilterRows(NamedTuple):
     """What `filter` reports of a step, or of all."""
 
     mean: Float[Array, "*T n"]
@@ -161,7 +161,7 @@ class Estimates(NamedTuple):
 
 def filter_step(
     problem: Problem, carry: Carry, given: Given, keep_mixtures: bool = False
-) -> tuple[Carry, Estimates]:
+) -> tuple[Carry, FilterRows]:
     carry, update = advance(problem, carry, given)
     mixture = None
     if keep_mixtures:
@@ -169,7 +169,7 @@ def filter_step(
         mixture = to_mixture(mixture.padded(capacity) if capacity else mixture)
     mean, cov = update.filtered.moments()
     outliers, dropped = update.outliers(problem.method), update.correction.dropped
-    row = Estimates(mean, cov, update.log_likelihood, outliers, carry.surprise, dropped, mixture)
+    row = FilterRows(mean, cov, update.log_likelihood, outliers, carry.surprise, dropped, mixture)
     return carry, row
 
 

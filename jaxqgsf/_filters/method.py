@@ -18,7 +18,7 @@ from jaxqgsf._model.system import System
 class Correction(NamedTuple):
     """`surprise` is that of `surprise.py`, if the method works it out along the way.
 
-    `trail` is what a smoother needs to retrace the correction, if the step `keeps_trail`.
+    `tape` is what a smoother needs to retrace the correction, if the step `keeps_tape`.
     """
 
     belief: Belief
@@ -26,7 +26,7 @@ class Correction(NamedTuple):
     faults: Faults
     dropped: Float[Array, ""] | None = None
     surprise: Float[Array, ""] | None = None
-    trail: PyTree = None
+    tape: PyTree = None
 
 
 class Prediction(NamedTuple):
@@ -34,7 +34,7 @@ class Prediction(NamedTuple):
 
     belief: Belief
     system: System
-    trail: PyTree = None
+    tape: PyTree = None
 
 
 class Traits(NamedTuple):
@@ -60,7 +60,7 @@ class Traits(NamedTuple):
     # The slots that a reported mixture has, if that is more than the belief uses.
     capacity: int | None = None
     # About how many numbers its trails hold for each step.
-    trail_size: int = 0
+    tape_size: int = 0
 
 
 class Method(eqx.Module):

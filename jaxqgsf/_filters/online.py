@@ -87,13 +87,13 @@ class OnlineFilter:
         raise_for_failure(problem, carry.status)
 
         estimate = np.zeros(n, dtype), np.zeros((n, n), dtype), np.zeros((), dtype)
-        self.glitch_probability = None if carry.streaks is None else np.zeros(p, dtype)
+        self.glitch_probability = None if carry.outlier_runs is None else np.zeros(p, dtype)
         held = _Held(
             y, u, np.zeros((), np.int32), *estimate, self.glitch_probability, carry, checked, method
         )
         leaves, structure = jax.tree.flatten(held)
         kinds = tuple((x.shape, x.dtype) if _is_packed(x, dtype) else None for x in leaves)
-        self._layout = _Layout(structure, kinds, problem.independent)
+        self._layout = _Packing(structure, kinds, problem.independent)
         self._others = [x for x in leaves if not _is_packed(x, dtype)]
         packed = [_bits(np.asarray(x), dtype, np) for x in leaves if _is_packed(x, dtype)]
         self._numbers, self._whole = np.concatenate(packed).view(dtype), packed[0].dtype
@@ -180,7 +180,7 @@ class _Held(NamedTuple):
     method: Method
 
 
-class _Layout(NamedTuple):
+class _Packing(NamedTuple):
     """`kinds` has the shape and type of each leaf that is packed, and None for the others."""
 
     structure: Any
@@ -215,7 +215,7 @@ def _bits(x: Any, dtype: Any, xp: Any) -> Any:
 
 
 @functools.lru_cache(64)
-def _program(layout: _Layout, with_options: bool) -> Callable[..., Array]:
+def _program(layout: _Packing, with_options: bool) -> Callable[..., Array]:
     def update(buffer: Array, *others: Any) -> Array:
         return at_once(kernel(lambda: step(buffer, others)))
 

@@ -29,7 +29,7 @@ def precision_faults(predicted: Belief, step: Step, reverses: Reversed) -> Fault
     eps, noise, spread = epsilon(cov), linalg.diagonal(system.R), cell.span**2 * (1 / 12)
     # A sensor that is exact by design has nothing to compare with.
     judged = cell.seen & (noise + spread > 0)
-    noise += renewed(system.A, system.Q, system.C)
+    noise += added_noise(system.A, system.Q, system.C)
     size = jnp.abs(cell.centre) + jnp.abs(system.bias)
     error = eps * _cancelling(cov, system.C) * (2 * least_pivot(len(cov)) if reverses else 1)
     if predicted.bank is not None:
@@ -51,7 +51,7 @@ def unresolved_variances(
     return lax.stop_gradient((4 * epsilon(mean)) ** 2 * (mean * mean + taken))
 
 
-def renewed(
+def added_noise(
     A: Float[Array, "n n"], Q: Float[Array, "n n"], C: Float[Array, "p n"]
 ) -> Float[Array, " p"]:
     """The variance that Q soon adds to each output, beside which a smaller error is forgotten."""

@@ -13,7 +13,12 @@ from jaxqgsf._filters.accumulation import Sizes, add_sizes, has_outgrown, no_siz
 from jaxqgsf._filters.method import Correction, Method, Prediction
 from jaxqgsf._filters.precision import Reversed
 from jaxqgsf._filters.problem import Given, Problem
-from jaxqgsf._filters.screening import Streaks, first_streaks, outlier_probability, screened
+from jaxqgsf._filters.screening import (
+    OutlierRuns,
+    first_outlier_runs,
+    outlier_probability,
+    screened,
+)
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, no_failure, record
 from jaxqgsf._filters.step import Step
@@ -30,14 +35,15 @@ from jaxqgsf._model.state_space import StateSpace, state_space
 class Carry(NamedTuple):
     """What a step leaves for the next. `belief` is the prediction, and `steps` counts those done.
 
-    The rest is kept up only where it is not None: the `streaks` of suspect readings, the running
-    sum of `surprise.py`, the `sizes` of `accumulation.py`, and the `last` filtered belief.
+    The other fields are updated only if they are not None: the `outlier_runs` of `screening.py`,
+    the running sum of `surprise.py`, the `sizes` of `accumulation.py`, and the `last` filtered
+    belief.
     """
 
     belief: Belief
     steps: Int[Array, ""]
     status: Status
-    streaks: Streaks | None
+    outlier_runs: OutlierRuns | None
     surprise: Float[Array, ""] | None
     sizes: Sizes | None
     last: Belief | None
@@ -78,9 +84,11 @@ def advance(
 
     A verb may `change` the step first, and says what it later `reverses`, if it goes back.
     """
-    step = make_step(problem, carry.steps, given)._replace(keeps_trail=reverses == "merges")
+    step = make_step(problem, carry.steps, given)._replace(keeps_tape=reverses == "merges")
     wrong = faults.of_the_given(problem.model, given, step)
-    step, streaks = screened(problem, change(step), carry.belief, carry.streaks, bool(reverses))
+    step, outlier_runs = screened(
+        problem, change(step), carry.belief, carry.outlier_runs, bool(reverses)
+    )
 
     correction = correct(problem, carry.belief, step)
     prediction = predict(problem, correction.belief, step)
@@ -92,7 +100,7 @@ def advance(
         belief=prediction.belief,
         steps=carry.steps + 1,
         status=record(carry.status, wrong, carry.steps),
-        streaks=streaks,
+        outlier_runs=outlier_runs,
         surprise=with_surprise(problem, carry.surprise, step, carry.belief, correction),
         sizes=add_sizes(carry.sizes, correction.belief, update.step),
         last=carry.last and correction.belief,
@@ -139,7 +147,7 @@ def first_carry(problem: Problem) -> Carry:
         belief=belief,
         steps=steps,
         status=record(status, faults.of_the_problem(problem)),
-        streaks=first_streaks(problem),
+        outlier_runs=first_outlier_runs(problem),
         surprise=jnp.zeros((), model.R.dtype),
         sizes=no_sizes(model),
         last=problem.clock and belief,
@@ -167,7 +175,7 @@ def last_status(problem: Problem, carry: Carry) -> Status:
 
 def state_of(carry: Carry, status: Status) -> FilterState:
     mixture = to_mixture(carry.belief.components())
-    return FilterState(mixture, carry.steps, status, None, carry.belief.bank, carry.streaks)
+    return FilterState(mixture, carry.steps, status, None, carry.belief.bank, carry.outlier_runs)
 
 
 def mixture_size(belief: Belief) -> int:

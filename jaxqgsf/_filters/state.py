@@ -65,7 +65,7 @@ class FilterState(eqx.Module):
     status: Status
     last_reading: LastReading | None = None
     bank: Bank | None = None
-    streaks: Float[Array, "2 p"] | None = None
+    outlier_runs: Float[Array, "2 p"] | None = None
 
     def save(self, path: PathLike) -> None:
         """Write it as an npz file of plain arrays, whole or not at all.
@@ -127,7 +127,7 @@ def to_arrays(state: FilterState) -> dict[str, Any]:
         arrays |= {f"last_{name}": getattr(last.mixture, name) for name in _MIXTURE}
         arrays |= {f"last_{name}": getattr(last, name) for name in _LAST_READING}
         arrays |= _bank_to_arrays(last.bank, "last_bank_")
-    arrays |= {} if state.streaks is None else {"streaks": state.streaks}
+    arrays |= {} if state.outlier_runs is None else {"streaks": state.outlier_runs}
     return arrays | _bank_to_arrays(state.bank, "bank_")
 
 
@@ -140,6 +140,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> FilterState:
         filtered = Mixture(*(arrays[f"last_{name}"] for name in _MIXTURE))
         rest = (jnp.asarray(arrays[f"last_{x}"]) for x in _LAST_READING)
         last = LastReading(filtered, *rest, bank=_bank_from_arrays(arrays, "last_bank_"))
-    streaks = jnp.asarray(arrays["streaks"]) if "streaks" in arrays else None
+    outlier_runs = jnp.asarray(arrays["streaks"]) if "streaks" in arrays else None
     bank = _bank_from_arrays(arrays, "bank_")
-    return FilterState(mixture, steps, Status(*status), last, bank, streaks)
+    return FilterState(mixture, steps, Status(*status), last, bank, outlier_runs)

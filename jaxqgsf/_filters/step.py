@@ -9,7 +9,7 @@ from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.system import System, tangent
 
 
-class Verdict(NamedTuple):
+class Screening(NamedTuple):
     """On each of a step's readings, where they may be junk.
 
     A `suspect` is more likely junk than not, by its prediction. It `continues` a run if it is like
@@ -64,9 +64,9 @@ class Step(NamedTuple):
     y: Float[Array, " p"] | None
     quantizer: Quantizer | None
     # None if the quantizer has no glitches.
-    verdict: Verdict | None = None
+    screening: Screening | None = None
     # Fixed while tracing: a smoother asks for what the method does within the step.
-    keeps_trail: bool = False
+    keeps_tape: bool = False
 
     @property
     def A(self) -> Float[Array, "n n"]:

@@ -44,8 +44,8 @@ def surprise_of(
     places = jnp.where(width > 0, 1 + spread / at_least(width * width, tiny(width) ** 2), spread)
     count = cells.seen.sum(dtype=spread.dtype)
     excess = -log_likelihood - 0.5 * jnp.where(cells.seen, fast_log(places), 0).sum()
-    if cells.junk is not None and not cells.seen.ndim:
-        excess *= 1 - cells.junk.share_of(log_likelihood)
+    if cells.outlier is not None and not cells.seen.ndim:
+        excess *= 1 - cells.outlier.share_of(log_likelihood)
     return jnp.where(count > 0, at_least(excess - _USUAL * count, 0) - _DRIFT * count, 0)
 
 
@@ -62,8 +62,8 @@ def with_surprise(
     if correction.surprise is not None:
         return at_least(total + correction.surprise, 0)
     log_likelihood = correction.log_likelihood
-    if (junk := step.bounds.junk) is not None:
+    if (outlier := step.bounds.outlier) is not None:
         # Readings that may be outliers surprise nobody.
-        log_likelihood = jnp.where((junk.probability > 0).any(), jnp.inf, log_likelihood)
+        log_likelihood = jnp.where((outlier.probability > 0).any(), jnp.inf, log_likelihood)
     cov = step.system.observe(predicted).moments()[1]
     return at_least(total + surprise_of(log_likelihood, linalg.diagonal(cov), step.bounds), 0)

@@ -17,7 +17,7 @@ from jaxqgsf._filters.driver import (
     Scan,
     StepFunction,
     Sweep,
-    Swept,
+    SweepResult,
     Tree,
     block_length,
     check_results,
@@ -64,14 +64,16 @@ class Traced(Driver):
         check_results(sum(x.size for x in jax.tree.leaves(rows)))
         return carry, rows
 
-    def there_and_back(self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int) -> Swept:
+    def forward_backward(
+        self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int
+    ) -> SweepResult:
         problem, carry, length = self.problem, self._varying(carry), block_length(numbers)
         if isinstance(problem.steps, int) and problem.steps > 2 * length:
             swept = _block_by_block(sweep, problem, carry, problem.given(extras), length)
         else:
             end, rows, back = taped(sweep, problem, carry, problem.given(extras), loops.scan)
-            later = self._varying(kernel(lambda: sweep.turn(problem, end)))
-            swept = Swept(end, rows, *back(later, loops.scan))
+            later = self._varying(kernel(lambda: sweep.start_backward(problem, end)))
+            swept = SweepResult(end, rows, *back(later, loops.scan))
         check_results(sum(x.size for x in jax.tree.leaves(swept.rows_back)))
         return swept
 
@@ -188,7 +190,7 @@ def _checkpointed(step: StepFunction, carry: Tree, given: Given) -> tuple[Tree, 
 
 def _block_by_block(
     sweep: Sweep, problem: Problem, carry: PyTree, given: Given, length: int
-) -> Swept:
+) -> SweepResult:
     """Both passes are iterations of one loop, so that they run the same code, and round alike."""
     blocks = _cut(given, problem.steps, length)
     last = len(blocks[0]) - 1
@@ -198,17 +200,17 @@ def _block_by_block(
         real, own = _at(blocks, k)
         end, rows, back = taped(sweep, problem, _at(carries, k), own, _skipping(real))
         write = functools.partial(lax.dynamic_update_index_in_dim, index=k + 1, axis=0)
-        later = _where(number == last, kernel(lambda: sweep.turn(problem, end)), later)
+        later = _where(number == last, kernel(lambda: sweep.start_backward(problem, end)), later)
         returning = jax.jit(lambda: back(later, _skipping(real)))
         blank = loops.varying_like(jax.tree.map(jnp.zeros_like, returning.eval_shape()[1]), later)
         earlier, rows_back = lax.cond(number >= last, returning, lambda: (later, blank))
         return (jax.tree.map(write, carries, end), earlier), (rows, rows_back)
 
     carries = jax.tree.map(lambda x: jnp.broadcast_to(x, (last + 2, *x.shape)), carry)
-    later = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep.turn, problem, carry))
+    later = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep.start_backward, problem, carry))
     (carries, earliest), visits = loops.scan(visit, (carries, later), jnp.arange(2 * last + 1))
     rows, rows_back = _joined(jax.tree.map(lambda x: x[last:][::-1], visits), problem.steps)
-    return Swept(_at(carries, last + 1), rows, earliest, rows_back)
+    return SweepResult(_at(carries, last + 1), rows, earliest, rows_back)
 
 
 def _cut(given: Given, steps: int, length: int) -> tuple[Bool[Array, "blocks length"], Given]:

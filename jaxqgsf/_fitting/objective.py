@@ -164,7 +164,7 @@ class _Gradient(Sweep):
         _, pullback, (end, log_likelihood) = jax.vjp(lean, belief, values, has_aux=True)
         return end, log_likelihood, pullback
 
-    def turn(self, problem: Problem, carry: Carry) -> _Slopes:
+    def start_backward(self, problem: Problem, carry: Carry) -> _Slopes:
         """Nothing depends on the belief after the last step."""
         varying = set(map(id, varying_arrays(problem.model).values()))
         leaves = map(jax.tree.leaves(problem.model).__getitem__, self.free)
@@ -235,7 +235,7 @@ def _weighted(
         model, carry = _start(ends, theta)
         numbers = gradient_size(model, carry.belief) + 4 * sequences * model.n**2
         driver = InBlocks(problem.replace(model=model, y=y, u=u))
-        last, values, first, varying = driver.there_and_back(sweep, carry, extras, numbers, back)
+        last, values, first, varying = driver.forward_backward(sweep, carry, extras, numbers, back)
         slopes = [
             rows.sum(1) if total is None else total.sum(0)
             for total, rows in zip(first.constant, varying, strict=True)

@@ -28,7 +28,7 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.stencil import (
-    Curve,
+    StateFunction,
     both_ways,
     derivatives,
     evaluated,
@@ -89,7 +89,11 @@ class Pieces(NamedTuple):
 
 
 def pieces_of(
-    belief: Components, curve: Curve, n: int, judge: Judge, noise: Curve | None = None
+    belief: Components,
+    function: StateFunction,
+    n: int,
+    judge: Judge,
+    noise: StateFunction | None = None,
 ) -> Pieces:
     """`count_pieces` for each component, or points as they are.
 
@@ -97,7 +101,7 @@ def pieces_of(
     either function is, under more than a negligible part of the mixture.
     """
     if belief.covs.shape[-1] < len(belief.weights):
-        values, defined = evaluated(curve, belief.means[:n, None])
+        values, defined = evaluated(function, belief.means[:n, None])
         flat = jnp.zeros((len(values), n + len(values), 1), values.dtype)
         added, sound = (
             (flat[:, n:], True) if noise is None else _mean(noise, belief.means[:n, None])
@@ -105,9 +109,9 @@ def pieces_of(
         weights = where_defined(belief.weights, defined & sound)
         x = belief._replace(weights=weights)
         return Pieces(x, belief.covs[:, :n], values[:, 0] + 0 * weights[None], flat[:, :n], added)
-    x, roots = split(belief, curve, n, judge, count_pieces(n, len(belief.weights)), noise)
+    x, roots = split(belief, function, n, judge, count_pieces(n, len(belief.weights)), noise)
     stencil = nearby(n, n <= _MIXED_FOR_PIECES)
-    values, defined = evaluated(curve, kernel(lambda: placed(x.means, roots, stencil)))
+    values, defined = evaluated(function, kernel(lambda: placed(x.means, roots, stencil)))
     added, sound = (0, True) if noise is None else mean_noise(noise, x.means, roots)
 
     def regressed() -> Pieces:
@@ -121,7 +125,7 @@ def pieces_of(
 
 
 def mean_noise(
-    noise: Curve, means: Float[Array, "d M"], roots: Float[Array, "d n M"]
+    noise: StateFunction, means: Float[Array, "d M"], roots: Float[Array, "d n M"]
 ) -> tuple[Float[Array, "e e M"], Bool[Array, " M"]]:
     """A covariance's mean under each Gaussian, and whether it is defined there.
 
@@ -132,7 +136,7 @@ def mean_noise(
 
 
 def _mean(
-    noise: Curve, points: Float[Array, "n points M"]
+    noise: StateFunction, points: Float[Array, "n points M"]
 ) -> tuple[Float[Array, "e e M"], Bool[Array, " M"]]:
     values, defined = evaluated(noise, points)
     e = math.isqrt(len(values))
@@ -140,14 +144,19 @@ def _mean(
 
 
 def split(
-    belief: Components, curve: Curve, n: int, judge: Judge, count: int, noise: Curve | None = None
+    belief: Components,
+    function: StateFunction,
+    n: int,
+    judge: Judge,
+    count: int,
+    noise: StateFunction | None = None,
 ) -> tuple[Components, Float[Array, "d n P"]]:
     """`count` pieces of each, and their roots. A derivative holds direction and depth fixed."""
     roots = kernel(lambda: linalg.factor(belief.covs).root[:, :n])
     stencil = np.concatenate([nearby(n, n <= _MIXED_FOR_COMPONENTS), both_ways(np.eye(n), _FAR)])
-    centres, axes, curve, noise = lax.stop_gradient((belief.means, roots, curve, noise))
+    centres, axes, function, noise = lax.stop_gradient((belief.means, roots, function, noise))
     points = kernel(lambda: placed(centres, axes, stencil))
-    values, noises = curve(points), None if noise is None else noise(points[:, : 2 * n + 1])
+    values, noises = function(points), None if noise is None else noise(points[:, : 2 * n + 1])
     direction, share = lax.stop_gradient(kernel(lambda: _cut(values, noises, n, judge)))
     nodes, heights = _rule(count)
     # A deviation below half of the pieces' spacing would leave gaps between them.

@@ -32,11 +32,11 @@ def reverse(
     A: Float[Array, "e n *#M"],
     Q: Float[Array, "e e *#M"],
     later: Float[Array, "e e *#M"],
-    known: Float[Array, " e"],
+    floor: Float[Array, " e"],
 ) -> Reversal:
     """Rauch, Tung and Striebel's step, for x with covariance `cov` and x' narrowed to `later`.
 
-    A state whose variance is below `known` is taken to have none.
+    A state whose variance is below `floor` is taken to have none.
     """
     A, Q, later = (linalg.lift(x, cov.ndim) for x in (A, Q, later))
     cross = linalg.multiply_each(cov, linalg.transpose(A))
@@ -47,7 +47,7 @@ def reverse(
     variances, narrowed = (lax.stop_gradient(linalg.diagonal(x)) for x in (ahead, later + Q))
     share = narrowed / jnp.where(variances > 0, variances, 1)
     errors = jnp.clip(1e3 * share, min(least_pivot(len(cov)), 1e3), 1e3)
-    is_known = variances < linalg.lift(known, variances.ndim)
+    is_known = variances < linalg.lift(floor, variances.ndim)
     factor = linalg.factor(ahead, jnp.where(is_known, 1, epsilon(cov) * errors))
 
     def divided(x: Array) -> Array:
@@ -72,10 +72,10 @@ def smoothed_before(
     A: Float[Array, "e n *#M"],
     Q: Float[Array, "e e *#M"],
     later: Components,
-    known: Float[Array, " e"],
+    floor: Float[Array, " e"],
 ) -> Components:
     """That step for each component, whose mean went to `predicted` and was smoothed to `later`."""
-    gain, covs, _ = reverse(filtered.covs, A, Q, later.covs, known)
+    gain, covs, _ = reverse(filtered.covs, A, Q, later.covs, floor)
     means = filtered.means + linalg.apply_each(gain, later.means - predicted)
     # Nothing bounds the moments of a component with no weight, so it keeps its filtered ones.
     alive = later.weights > epsilon(means) ** 2

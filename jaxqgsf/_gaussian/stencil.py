@@ -21,7 +21,7 @@ _NEAR = 3**0.5
 # A function may be undefined under this much of a mixture, as a root is in a Gaussian's far tail.
 _NEGLIGIBLE = 1e-5
 
-Curve = Callable[[Float[Array, "n *batch"]], Float[Array, "e *batch"]]
+StateFunction = Callable[[Float[Array, "n *batch"]], Float[Array, "e *batch"]]
 """It must be a pytree, with all that it depends on among its leaves.
 
 Points of shape (n, points, M) are a stencil for each of M Gaussians, which an angle keeps together.
@@ -84,25 +84,25 @@ def squared(columns: Float[Array, "i k M"]) -> Float[Array, "i i M"]:
 
 
 def evaluated(
-    curve: Curve, points: Float[Array, "n points M"]
+    function: StateFunction, points: Float[Array, "n points M"]
 ) -> tuple[Float[Array, "e points M"], Bool[Array, " M"]]:
     """The values, and which components have all of theirs. The others' are made finite."""
-    points, moved = _off_undefined(lax.stop_gradient(curve), points)
-    values = curve(points)
+    points, moved = _off_undefined(lax.stop_gradient(function), points)
+    values = function(points)
     finite = jnp.isfinite(values)
     return jnp.where(finite, values, 0), finite.all((0, 1)) & ~moved
 
 
 @jax.custom_jvp
-def _off_undefined(curve: Curve, points: Array) -> tuple[Array, Bool[Array, " M"]]:
+def _off_undefined(function: StateFunction, points: Array) -> tuple[Array, Bool[Array, " M"]]:
     """For a derivative, which would spread a NaN of no weight, such points move to sound ones."""
     return points, jnp.zeros(points.shape[-1], bool)
 
 
 @_off_undefined.defjvp
 def _off_undefined_jvp(primals: Any, tangents: Any) -> Any:
-    curve, points = lax.stop_gradient(primals)
-    moved = ~jnp.isfinite(curve(points)).all((0, 1))
+    function, points = lax.stop_gradient(primals)
+    moved = ~jnp.isfinite(function(points)).all((0, 1))
     sound = lax.dynamic_index_in_dim(points, moved.argmin(), 2)
     found = jnp.where(moved[None, None], sound, primals[1]), moved
     return found, (tangents[1], np.zeros(moved.shape, jax.dtypes.float0))

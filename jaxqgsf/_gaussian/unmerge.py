@@ -35,7 +35,7 @@ from jaxqgsf._gaussian.lattice import Merge
 _MOST_GAIN = 30.0
 
 
-class Lineage(NamedTuple):
+class MergeTape(NamedTuple):
     """A `Merge` as it is stored for the way back: with the parents last, as loops want them."""
 
     weights: Float[Array, "K M"]
@@ -48,7 +48,7 @@ class Lineage(NamedTuple):
     merged: Components
 
     @classmethod
-    def of(cls, merge: Merge) -> "Lineage":
+    def of(cls, merge: Merge) -> "MergeTape":
         (weights, centres, directions, residuals, shares, offsets, variances), bins, merged = merge
         weights = weights[None] * shares.T
         return cls(weights, centres, directions, residuals, offsets.T, variances.T, bins, merged)
@@ -75,12 +75,12 @@ class Unmerged(NamedTuple):
     depth: Float[Array, ""]
 
 
-def unmerge(merge: Lineage, smoothed: Components, known: Float[Array, " d"]) -> Unmerged:
-    """Here and below, a coordinate whose variance is below `known` is taken to have none."""
+def unmerge(merge: MergeTape, smoothed: Components, floor: Float[Array, " d"]) -> Unmerged:
+    """Here and below, a coordinate whose variance is below `floor` is taken to have none."""
     bins, count = merge.bins.astype(jnp.int32), len(smoothed.weights)
-    own = _later_readings(merge.merged, smoothed, known)
+    own = _later_readings(merge.merged, smoothed, floor)
     factor = _Factor(*_taken(own, bins))
-    means, roots = _with_roots(merge, known)
+    means, roots = _with_roots(merge, floor)
     gains, away, roots = _updated(means - factor.centre, roots, factor)
     weights = merge.weights * gains + tiny(gains) ** 1.5
 
@@ -118,17 +118,17 @@ def with_moments(
     mixture: Components,
     mean: Float[Array, " d"],
     cov: Float[Array, "d d"],
-    known: Float[Array, " d"],
+    floor: Float[Array, " d"],
 ) -> Components:
     """Normalised, and mapped linearly to have this mean and covariance."""
     mixture = mixture._replace(weights=divide(mixture.weights, mixture.weights.sum()))
     own_mean, own_cov = mixture.moments()
     centred = mixture._replace(means=mixture.means - own_mean[:, None])
-    matrix = stretch(_resolved(own_cov, known), cov)
+    matrix = stretch(_resolved(own_cov, floor), cov)
     _, means, covs = centred.mapped(matrix, mean, 0 * cov)
     # Rounding can leave covariances that no map will mend. The mixture then gives up its shape.
     reached, most = (jnp.abs(linalg.diagonal(x)) for x in (linalg.congruence(matrix, own_cov), cov))
-    sound = (reached <= 2 * most + known).all()
+    sound = (reached <= 2 * most + floor).all()
     means, covs = jnp.where(sound, means, mean[:, None]), jnp.where(sound, covs, cov[..., None])
     return Components(mixture.weights, means, covs)
 
@@ -141,17 +141,17 @@ def stretch(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Arra
     return eye + linalg.apply(linalg.apply(own.root, change), own.whitener)
 
 
-def _resolved(cov: Float[Array, "d d *M"], known: Float[Array, " d"]) -> Float[Array, "d d *M"]:
+def _resolved(cov: Float[Array, "d d *M"], floor: Float[Array, " d"]) -> Float[Array, "d d *M"]:
     """Without the rows that are only rounding error, whose correlations may be anything."""
-    unknown = linalg.diagonal(cov) > linalg.lift(known, cov.ndim - 1)
+    unknown = linalg.diagonal(cov) > linalg.lift(floor, cov.ndim - 1)
     return linalg.restricted(cov, unknown)
 
 
 def _later_readings(
-    filtered: Components, smoothed: Components, known: Float[Array, " d"]
+    filtered: Components, smoothed: Components, floor: Float[Array, " d"]
 ) -> _Factor:
     """Each smoothed density over the filtered one, within the directions that have variance."""
-    own, eye = linalg.factor(_resolved(filtered.covs, known)), linalg.identity(filtered.covs)
+    own, eye = linalg.factor(_resolved(filtered.covs, floor)), linalg.identity(filtered.covs)
     ratio = linalg.sandwich(own.whitener, smoothed.covs) + jnp.where(own.positive[None], 0, eye)
     # A sharper factor would drown the children in its rounding. `with_moments` narrows the rest.
     least = epsilon(ratio) ** (2 / 3) * at_least(linalg.diagonal(ratio), 1)
@@ -163,13 +163,13 @@ def _later_readings(
 
 
 def _with_roots(
-    children: Lineage, known: Float[Array, " d"]
+    children: MergeTape, floor: Float[Array, " d"]
 ) -> tuple[Float[Array, "d K M"], Float[Array, "d d K M"]]:
     """Each child's mean, and a root of its covariance."""
     _, centres, directions, residuals, offsets, variances, *_ = children
     usual = variances.mean(0) + tiny(variances)
     line = directions * jnp.sqrt(usual)[None]
-    cov = _resolved(residuals + linalg.outer(line, line), known)
+    cov = _resolved(residuals + linalg.outer(line, line), floor)
     own = linalg.factor(cov)
     # No root may make more of a covariance than it was, even of one that rounding left indefinite.
     sound = ((own.root * own.root).sum(1) <= 2 * linalg.diagonal(cov)).all(0)

@@ -44,7 +44,7 @@ class Cells(eqx.Module):
             )
 
 
-class Junk(NamedTuple):
+class OutlierModel(NamedTuple):
     """A reading's likelihood is (1 - probability) P(z in its cell) + probability * likelihood.
 
     `likelihood` is 0 for a missing reading. One that can only be junk has it, but is not `seen`.
@@ -55,17 +55,20 @@ class Junk(NamedTuple):
 
     def mixed(self, log_true: Float[Array, "..."]) -> tuple[Array, Array, Array]:
         """From the cell's log-probability: the reading's, junk's share of it, and the cell's."""
-        possible, junk = self._log_weight()
+        possible, outlier = self._log_weight()
         true = log_true + fast_log(1 - self.probability)
-        top = lax.stop_gradient(jnp.where(possible & (junk > true), junk, true))
-        junk, true = jnp.where(possible, fast_exp(at_most(junk - top, 0)), 0), fast_exp(true - top)
-        total = junk + true
-        return top + fast_log(total), junk / total, true / total
+        top = lax.stop_gradient(jnp.where(possible & (outlier > true), outlier, true))
+        outlier, true = (
+            jnp.where(possible, fast_exp(at_most(outlier - top, 0)), 0),
+            fast_exp(true - top),
+        )
+        total = outlier + true
+        return top + fast_log(total), outlier / total, true / total
 
     def share_of(self, log_likelihood: Float[Array, "..."]) -> Float[Array, "..."]:
         """The probability of junk, given a reading with this log-likelihood."""
-        possible, junk = self._log_weight()
-        return jnp.where(possible, fast_exp(at_most(junk - log_likelihood, 0)), 0)
+        possible, outlier = self._log_weight()
+        return jnp.where(possible, fast_exp(at_most(outlier - log_likelihood, 0)), 0)
 
     def _log_weight(self) -> tuple[Array, Array]:
         weight = self.probability * self.likelihood
@@ -80,7 +83,7 @@ class Bounds(NamedTuple):
     where a method needs a point, open ends or not. `log_slope` turns a density of z into one of
     the reading, and `invalid` marks readings that the quantizer cannot give. With a `decay`, the
     likelihood is not level within the cell, but falls as exp(-decay * z). Where `period` is not
-    zero, the cell repeats at that distance. With `junk`, a reading may say nothing of z; a decay
+    zero, the cell repeats at that distance. With `outlier`, a reading may say nothing of z; a decay
     is then zero.
     """
 
@@ -94,7 +97,7 @@ class Bounds(NamedTuple):
     invalid: Bool[Array, "*shape"]
     decay: Float[Array, "*shape"] | None = None
     period: Float[Array, "*shape"] | None = None
-    junk: Junk | None = None
+    outlier: OutlierModel | None = None
 
     @property
     def open_below(self) -> Bool[Array, "*shape"]:
@@ -111,8 +114,10 @@ class Bounds(NamedTuple):
 
     def scaled(self, log_factor: Float[Array, "*shape"]) -> "Bounds":
         """With the cell's probability multiplied, and that of junk as it was."""
-        junk = self.junk and Junk(self.junk[0], self.junk.likelihood * fast_exp(-log_factor))
-        return self._replace(log_slope=self.log_slope + log_factor, junk=junk)
+        outlier = self.outlier and OutlierModel(
+            self.outlier[0], self.outlier.likelihood * fast_exp(-log_factor)
+        )
+        return self._replace(log_slope=self.log_slope + log_factor, outlier=outlier)
 
     def without(self, missing: Bool[Array, "*shape"]) -> "Bounds":
         end = open_end(self.lower)
@@ -120,7 +125,7 @@ class Bounds(NamedTuple):
         edges: Any = {name: jnp.where(missing, x, getattr(self, name)) for name, x in blank.items()}
         return self._replace(seen=self.seen & ~missing, **edges)
 
-    def turns_to(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    def unwrapping_shift(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The shift, by whole periods, that brings the cell nearest to z."""
         if self.period is None:
             return jnp.zeros_like(self.centre)

@@ -58,7 +58,7 @@ class Function:
         return jax.vmap(one, 1, 1)(x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
 
 
-class Driven(NamedTuple):
+class BoundFunction(NamedTuple):
     """A function at one step's input: a pytree that is called with states alone."""
 
     function: Function

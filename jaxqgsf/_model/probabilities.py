@@ -10,7 +10,7 @@ from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._xla.boundary import compiled
 
 # Enough to either side for a deviation of up to a period, beyond which all readings are alike.
-TURNS = 6
+PERIODS = 6
 
 
 @compiled()
@@ -20,9 +20,9 @@ def probability_of(
     """For each channel on its own. `outputs` has a mixture for each of T steps."""
     bounds = quantizer._bounds(quantizer._restored(readings))
     found = _of_cells(bounds, outputs)
-    if bounds.junk is None:
+    if bounds.outlier is None:
         return found
-    chance, likelihood = bounds.junk
+    chance, likelihood = bounds.outlier
     found = jnp.where(bounds.seen | (likelihood == 0), found, 0)
     return (1 - chance) * found + jnp.where(bounds.width > 0, chance * likelihood, 0)
 
@@ -34,14 +34,14 @@ def _of_cells(bounds: Bounds, outputs: Mixture) -> Float[Array, "... T p"]:
 
     leading = (None,) * (bounds.lower.ndim - 2)
     mean, variance = outputs.mean()[leading], jnp.diagonal(outputs.cov(), 0, -2, -1)[leading]
-    period, nearest = bounds.period, bounds.turns_to(mean)
+    period, nearest = bounds.period, bounds.unwrapping_shift(mean)
 
     def on(turn: Array) -> Array:
         shift = nearest + turn * period
         found = _between(outputs, cells.lower + shift, cells.upper + shift)
         return jnp.where((period > 0) | (turn == 0), found, 0)
 
-    summed = jax.lax.map(on, jnp.arange(-TURNS, TURNS + 1, dtype=mean.dtype)).sum(0)
+    summed = jax.lax.map(on, jnp.arange(-PERIODS, PERIODS + 1, dtype=mean.dtype)).sum(0)
     alike = (period > 0) & (variance > period * period)
     return jnp.where(alike, bounds.span / jnp.where(alike, period, 1), summed)
 

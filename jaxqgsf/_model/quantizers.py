@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._arrays import Numbers, as_floats, host_readings, is_real, is_traced
-from jaxqgsf._model.cells import Bounds, Cells, Junk, bounds_of
+from jaxqgsf._model.cells import Bounds, Cells, OutlierModel, bounds_of
 from jaxqgsf._xla.boundary import standard_arithmetic
 
 # Readings are printed rounded, so one may lie this fraction of a step from its level.
@@ -145,20 +145,24 @@ class Quantizer(eqx.Module):
         if (glitch := self._glitch()) is None:
             return bounds
         glitch = for_each(glitch, bounds.seen).astype(bounds.lower.dtype)
-        likelihood = jnp.where(bounds.seen, self._as_junk(bounds), 0).astype(glitch.dtype)
+        likelihood = jnp.where(bounds.seen, self._outlier_likelihood(bounds), 0).astype(
+            glitch.dtype
+        )
         # A reading that no z gives can only be junk.
-        junk = bounds.invalid & (glitch > 0) & (False if y is None else jnp.isfinite(y))
-        invalid = bounds.invalid & ~junk
-        return bounds.without(junk)._replace(invalid=invalid, junk=Junk(glitch, likelihood))
+        outlier = bounds.invalid & (glitch > 0) & (False if y is None else jnp.isfinite(y))
+        invalid = bounds.invalid & ~outlier
+        return bounds.without(outlier)._replace(
+            invalid=invalid, outlier=OutlierModel(glitch, likelihood)
+        )
 
     def _glitch(self) -> Float[Array, " *p"] | None:
         return None
 
-    def _as_junk(self, bounds: Bounds) -> Array:
+    def _outlier_likelihood(self, bounds: Bounds) -> Array:
         """The probability, or the density, with which junk gives each of these readings."""
         raise NotImplementedError
 
-    def _junk_at(self, quantiles: Float[Array, "... p"]) -> Float[Array, "... p"]:
+    def _outlier_readings(self, quantiles: Float[Array, "... p"]) -> Float[Array, "... p"]:
         """Junk readings, from uniform numbers."""
         raise NotImplementedError
 

@@ -145,5 +145,5 @@ def _simulate(
     chance, place = jax.random.uniform(jax.random.fold_in(key, 1), (steps, 2, p), dtype).swapaxes(
         0, 1
     )
-    junk = (chance < glitch.reshape(1, -1)) & jnp.isfinite(y)
-    return states, jnp.where(junk, model.quantizer._junk_at(place), y)
+    outlier = (chance < glitch.reshape(1, -1)) & jnp.isfinite(y)
+    return states, jnp.where(outlier, model.quantizer._outlier_readings(place), y)

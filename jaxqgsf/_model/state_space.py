@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._arrays import Numbers, host_floats, is_traced
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.stencil import Curve
-from jaxqgsf._model.functions import Driven, Function, Signature, affine_parts, as_function
+from jaxqgsf._gaussian.stencil import StateFunction
+from jaxqgsf._model.functions import BoundFunction, Function, Signature, affine_parts, as_function
 from jaxqgsf._model.model import (
     Model,
     arrays,
@@ -101,20 +101,20 @@ class StateSpace:
             C=array("C", p, n),
             bias=shift("D", "output_offset", p),
             R=linalg.symmetrize(given["R"]),
-            f=self.dynamics and Driven(self.dynamics, u),
-            h=self.output and Driven(self.output, u),
-            noise=self.noise and Noise(Driven(self.noise, u)),
+            f=self.dynamics and BoundFunction(self.dynamics, u),
+            h=self.output and BoundFunction(self.output, u),
+            noise=self.noise and Noise(BoundFunction(self.noise, u)),
             period=self.periods() if self.output and self.output.may_jump else None,
         )
         if self.noise is None or self.noise.reads_state:
             return system
         return system._replace(Q=system.noise_at(jnp.zeros_like(system.drift)), noise=None)
 
-    def first_output(self, prior: Components) -> Curve:
+    def first_output(self, prior: Components) -> StateFunction:
         """A nonlinear output as the prior meets it, before any input is known."""
         assert self.output is not None
         u = None if self.inputs is None else jnp.zeros(self.inputs, self.R.dtype)
-        h, period = Driven(self.output, u), self.periods()
+        h, period = BoundFunction(self.output, u), self.periods()
         if period is None or not self.output.may_jump:
             return h
         return unwrapped(h, period, *prior.moments())

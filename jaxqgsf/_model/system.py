@@ -12,8 +12,8 @@ from jaxqgsf._gaussian.bank import Bank, Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import FOR_MODES, Merge, reduce_mixture
 from jaxqgsf._gaussian.regression import Pieces, mean_noise, pieces_of
-from jaxqgsf._gaussian.stencil import Curve, both_ways, placed
-from jaxqgsf._model.functions import Driven
+from jaxqgsf._gaussian.stencil import StateFunction, both_ways, placed
+from jaxqgsf._model.functions import BoundFunction
 from jaxqgsf._model.model import is_covariance
 from jaxqgsf._model.unwrapping import Unwrapped, unwrapped
 from jaxqgsf._xla.kernel import kernel
@@ -26,7 +26,7 @@ _REACH = 6.0
 class Noise(NamedTuple):
     """Q(x, u) at one step's input, flattened. It is NaN wherever it is no covariance."""
 
-    function: Driven
+    function: BoundFunction
 
     def __call__(self, x: Float[Array, "n *batch"]) -> Float[Array, "n*n *batch"]:
         covs = self.function(x).reshape(len(x), *x.shape)
@@ -50,8 +50,8 @@ class System(NamedTuple):
     C: Float[Array, "p n"]
     bias: Float[Array, " p"]
     R: Float[Array, "p p"]
-    f: Driven | None = None
-    h: Driven | Unwrapped | None = None
+    f: BoundFunction | None = None
+    h: BoundFunction | Unwrapped | None = None
     noise: Noise | None = None
     period: Float[Array, " p"] | None = None
 
@@ -157,7 +157,7 @@ class System(NamedTuple):
 
 
 def tangent(
-    function: Curve, x: Float[Array, " n"]
+    function: StateFunction, x: Float[Array, " n"]
 ) -> tuple[Float[Array, "e n"], Float[Array, " e"]]:
     """The matrix and the offset of the linear function that touches it at x."""
     slopes = jax.jacfwd(function)(x)

@@ -86,10 +86,10 @@ class ThresholdQuantizer(Quantizer):
     def _glitch(self) -> Array | None:
         return self.glitch
 
-    def _as_junk(self, bounds: Bounds) -> Array:
+    def _outlier_likelihood(self, bounds: Bounds) -> Array:
         return 1 / (self._tables(bounds.lower)[1] < jnp.inf).sum(-1, dtype=bounds.lower.dtype)
 
-    def _junk_at(self, quantiles: Array) -> Array:
+    def _outlier_readings(self, quantiles: Array) -> Array:
         levels, lowers, _ = self._tables(quantiles)
         chosen = (quantiles * (lowers < jnp.inf).sum(-1)).astype(int)
         return jnp.take_along_axis(levels, chosen[..., None], -1)[..., 0]

@@ -121,13 +121,13 @@ class UniformQuantizer(Quantizer):
             rule = "period leaves no room for low and high; offset is the least reading"
             rules[rule] = (period == 0) | free
         if self.glitch is not None:
-            least, width = self._junk_range(xp)
+            least, width = self._outlier_range(xp)
             ranged = xp.isfinite(least) & xp.isfinite(width) & (width > 0)
             rule = "glitch needs a range: give junk as two finite readings, the least first"
             rules |= glitch_rule(self.glitch) | {rule: (self.glitch == 0) | ranged}
         return rules
 
-    def _junk_range(self, xp: Any) -> tuple[Any, Any]:
+    def _outlier_range(self, xp: Any) -> tuple[Any, Any]:
         """The least junk reading, and the width of all their cells together."""
         step, offset, low, high = self.step, self.offset, self.low, self.high
         if self.junk is not None:
@@ -146,15 +146,17 @@ class UniformQuantizer(Quantizer):
     def _glitch(self) -> Array | None:
         return self.glitch
 
-    def _as_junk(self, bounds: Bounds) -> Array:
-        step, width = (for_each(x, bounds.seen) for x in (self.step, self._junk_range(jnp)[1]))
+    def _outlier_likelihood(self, bounds: Bounds) -> Array:
+        step, width = (for_each(x, bounds.seen) for x in (self.step, self._outlier_range(jnp)[1]))
         own = jnp.where(bounds.open_below | bounds.open_above, step, bounds.width)
         # An unquantized reading has a density, and so has one that lies beyond its limits.
         own = jnp.where((bounds.width == 0) | (bounds.invalid & (step == 0)), 1, own)
         return own / jnp.where(width > 0, width, 1)
 
-    def _junk_at(self, quantiles: Array) -> Array:
-        step, least, width = (for_each(x, quantiles) for x in (self.step, *self._junk_range(jnp)))
+    def _outlier_readings(self, quantiles: Array) -> Array:
+        step, least, width = (
+            for_each(x, quantiles) for x in (self.step, *self._outlier_range(jnp))
+        )
         level = step * jnp.floor(quantiles * width / jnp.where(step > 0, step, 1))
         return least + jnp.where(step > 0, level, quantiles * width)
 

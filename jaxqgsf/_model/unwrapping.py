@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._gaussian.stencil import Curve
+from jaxqgsf._gaussian.stencil import StateFunction
 
 # In deviations. Over one of these, an output moves by less than half a turn, but by enough to see.
 _STEPS, _VISIBLE = (1e-6, 1e-4, 1e-2, 1.0), 1e-3
@@ -25,14 +25,14 @@ _TIE = 1e-5
 
 
 class Unwrapped(NamedTuple):
-    """`curve`, on the turn nearest to `target + slopes @ (x - origin)`. A period of 0 is none.
+    """`function`, on the turn nearest to `target + slopes @ (x - origin)`. A period of 0 is none.
 
     Points of shape (n, points, M) are M stencils. Each keeps to the turn of its first point, so
     that no cut runs through it. `value` is the curve's at `origin`, and `line_variance` is that of
     the line under the belief.
     """
 
-    curve: Curve
+    function: StateFunction
     period: Float[Array, " p"]
     origin: Float[Array, " n"]
     value: Float[Array, " p"]
@@ -41,11 +41,11 @@ class Unwrapped(NamedTuple):
     target: Float[Array, " p"]
 
     def __call__(self, x: Float[Array, "n *batch"]) -> Float[Array, "p *batch"]:
-        values, period = self.curve(x), linalg.lift(self.period, x.ndim)
+        values, period = self.function(x), linalg.lift(self.period, x.ndim)
         line = linalg.apply(self.slopes, x - linalg.lift(self.origin, x.ndim))
         away = values - line - linalg.lift(self.target, x.ndim)
         if x.ndim == 3:
-            away -= short_way(away[:, :1], period)
+            away -= wrapped_difference(away[:, :1], period)
         return values - period * _turns(away, period)
 
     def towards(self, reading: Float[Array, " p"], variance: Float[Array, " p"]) -> "Unwrapped":
@@ -55,7 +55,9 @@ class Unwrapped(NamedTuple):
         return self._replace(target=lax.stop_gradient(target))
 
 
-def short_way(difference: Float[Array, "*shape"], period: Float[Array, "*#shape"]) -> Array:
+def wrapped_difference(
+    difference: Float[Array, "*shape"], period: Float[Array, "*#shape"]
+) -> Array:
     """Modulo the period, to within half of it. A period of 0 is none."""
     return difference - period * _turns(difference, period)
 
@@ -66,10 +68,13 @@ def _turns(difference: Array, period: Array) -> Array:
 
 
 def unwrapped(
-    curve: Curve, period: Float[Array, " p"], mean: Float[Array, " n"], cov: Float[Array, "n n"]
+    function: StateFunction,
+    period: Float[Array, " p"],
+    mean: Float[Array, " n"],
+    cov: Float[Array, "n n"],
 ) -> Unwrapped:
     """About its value at the mean of a belief."""
-    fixed, whole, mean, cov = lax.stop_gradient((curve, period, mean, cov))
+    fixed, whole, mean, cov = lax.stop_gradient((function, period, mean, cov))
     p, n, whole = len(period), len(mean), whole[:, None, None]
     axes = linalg.identity(cov) * jnp.sqrt(linalg.diagonal(cov))[None]
 
@@ -79,7 +84,7 @@ def unwrapped(
 
     steps = jnp.asarray(np.tile([0, *_STEPS], (n, 1)), mean.dtype)
     values = along_axes(steps)
-    moves = jnp.abs(short_way(values[..., 1:] - values[..., :1], whole))
+    moves = jnp.abs(wrapped_difference(values[..., 1:] - values[..., :1], whole))
     rates = jnp.where(moves > _VISIBLE * whole, moves / steps[None, :, 1:], 0).max(2)
     lengths = jnp.where(rates > 0, _TURNS_TRIED * whole[..., 0] / rates, 0)
 
@@ -88,10 +93,10 @@ def unwrapped(
     # Each channel has a walk of its own along each axis.
     own = jnp.eye(p, dtype=bool)[:, None, :, None]
     walks = jnp.where(own, walks.reshape(p, n, p, -1), 0).sum(2)
-    travel = short_way(walks[..., 1:] - walks[..., :-1], whole).sum(2)
+    travel = wrapped_difference(walks[..., 1:] - walks[..., :-1], whole).sum(2)
     winds = (jnp.abs(travel) > _TURNS_MADE * whole[..., 0]) & (lengths > 0)
     slopes = jnp.where(winds, travel / (lengths * linalg.diagonal(axes)[None]), 0)
 
     value = jnp.where(jnp.isfinite(values[:, 0, 0]), values[:, 0, 0], 0)
     line_variance = (linalg.apply(slopes, cov) * slopes).sum(1)
-    return Unwrapped(curve, period, mean, value, slopes, line_variance, value)
+    return Unwrapped(function, period, mean, value, slopes, line_variance, value)

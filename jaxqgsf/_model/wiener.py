@@ -71,11 +71,11 @@ class WienerQuantizer(Quantizer):
     def _glitch(self) -> Array | None:
         return self.quantizer._glitch()
 
-    def _as_junk(self, bounds: Bounds) -> Array:
+    def _outlier_likelihood(self, bounds: Bounds) -> Array:
         raise ValueError("behind a curve, a quantizer with glitches needs readings, not Cells")
 
-    def _junk_at(self, quantiles: Array) -> Array:
-        return self.quantizer._junk_at(quantiles)
+    def _outlier_readings(self, quantiles: Array) -> Array:
+        return self.quantizer._outlier_readings(quantiles)
 
     def _restored(self, y: Array) -> Array:
         return self.quantizer._restored(y)
@@ -108,10 +108,10 @@ class WienerQuantizer(Quantizer):
             invalid=inner.invalid | (inner.seen & ~seen),
         )
         invalid = bounds.invalid | (bounds.width < 0)
-        if inner.junk is not None:
+        if inner.outlier is not None:
             # Junk may lie where the curve never goes.
-            invalid &= inner.invalid | seen | (inner.junk.probability == 0)
-        bounds = bounds._replace(log_slope=inner.log_slope, invalid=invalid, junk=inner.junk)
+            invalid &= inner.invalid | seen | (inner.outlier.probability == 0)
+        bounds = bounds._replace(log_slope=inner.log_slope, invalid=invalid, outlier=inner.outlier)
         return bounds.scaled(jnp.log(jnp.abs(jnp.where(exact, slope, 1))))
 
     def _reaches(self, edge: Array, span: Array) -> Array:

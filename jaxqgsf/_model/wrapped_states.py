@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, fast_log, rsqrt, tiny
 from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.stencil import Curve
-from jaxqgsf._model.unwrapping import short_way
+from jaxqgsf._gaussian.stencil import StateFunction
+from jaxqgsf._model.unwrapping import wrapped_difference
 from jaxqgsf._xla import loops
 
 # The belief ends where its density has fallen to this share.
@@ -31,7 +31,7 @@ _ALIKE, _ROUGHLY_ALIKE = 0.01, 0.25
 
 
 def wraps_a_state(
-    dynamics: Curve, output: Curve, period: Float[Array, " p"], belief: Components
+    dynamics: StateFunction, output: StateFunction, period: Float[Array, " p"], belief: Components
 ) -> Bool[Array, ""]:
     """`period` is that of each output, or 0."""
     dynamics, output, period, belief = lax.stop_gradient((dynamics, output, period, belief))
@@ -44,7 +44,9 @@ def wraps_a_state(
 
     def largest(differences: Float[Array, "n+p n k"]) -> Float[Array, "n+p n"]:
         # A sensor need not be defined everywhere.
-        return jnp.where(jnp.isnan(differences), 0, jnp.abs(short_way(differences, period))).max(2)
+        return jnp.where(
+            jnp.isnan(differences), 0, jnp.abs(wrapped_difference(differences, period))
+        ).max(2)
 
     first = values[:, :, 0]
     within, later, again = map(
@@ -64,7 +66,7 @@ def wraps_a_state(
 
 
 def _lines_across(
-    dynamics: Curve, belief: Components
+    dynamics: StateFunction, belief: Components
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
     """For each state, the ends of the line across the belief along which it changes fastest."""
     mean, cov = belief.moments()
@@ -86,7 +88,7 @@ def _lines_across(
 
 
 def _largest_jumps(
-    dynamics: Curve, start: Float[Array, "n n"], end: Float[Array, "n n"]
+    dynamics: StateFunction, start: Float[Array, "n n"], end: Float[Array, "n n"]
 ) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """Where on its own line each state jumps, and by how much: next to nothing if it does not."""
     n, own = len(start), (linalg.identity(start) > 0)[..., None]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._filters.baselines.point_mass import GridFilter
-from jaxqgsf._filters.gsf.trail import Absorbed
+from jaxqgsf._filters.gsf.tape import ReadingTape
 from jaxqgsf._filters.recursion import Update
 from jaxqgsf._filters.screening import outlier_probability
 from jaxqgsf._gaussian import linalg
@@ -21,11 +21,11 @@ from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
 from jaxqgsf._gaussian.mixture import normalised
 from jaxqgsf._gaussian.reversal import smoothed_before
-from jaxqgsf._gaussian.unmerge import Lineage, gathered, unmerge, with_moments
+from jaxqgsf._gaussian.unmerge import MergeTape, gathered, unmerge, with_moments
 from jaxqgsf._xla import loops
 
 
-class Retraced(NamedTuple):
+class SmoothedStep(NamedTuple):
     """What the whole log says of one step's state.
 
     `mixture` is None if it would take time, and is not to be kept. `outliers` is each reading's
@@ -39,18 +39,18 @@ class Retraced(NamedTuple):
     depth: Float[Array, ""] | None = None
 
 
-class Undone(NamedTuple):
-    """What going back through readings adds to `Retraced`."""
+class SmoothedReadings(NamedTuple):
+    """What going back through readings adds to `SmoothedStep`."""
 
     outliers: Float[Array, "*readings p"] | None
     depth: Float[Array, " *readings"]
 
-    def retraced(self, mean: Array, cov: Array, mixture: Components | None) -> Retraced:
+    def smoothed_step(self, mean: Array, cov: Array, mixture: Components | None) -> SmoothedStep:
         outliers = None if self.outliers is None else self.outliers.sum(0)
-        return Retraced(mean, cov, mixture, outliers, self.depth.max())
+        return SmoothedStep(mean, cov, mixture, outliers, self.depth.max())
 
 
-class WayBack(eqx.Module):
+class BackwardPass(eqx.Module):
     """`later` is the smoothed counterpart of a predicted belief, in a form of the way's own."""
 
     keeps_mixtures: bool = eqx.field(static=True)
@@ -64,8 +64,8 @@ class WayBack(eqx.Module):
         """`later`, when there are no later readings."""
 
     @abc.abstractmethod
-    def back(self, later: Any, tape: Any, known: Float[Array, " n"]) -> tuple[Any, Retraced]:
-        """Back through a step's prediction and correction. `known` is as for `reverse`."""
+    def back(self, later: Any, tape: Any, floor: Float[Array, " n"]) -> tuple[Any, SmoothedStep]:
+        """Back through a step's prediction and correction. `floor` is as for `reverse`."""
 
     def moves(self, predicted: Any, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
         """The covariance of the state, in the coordinates of `later`, with `rows @ x`."""
@@ -84,9 +84,9 @@ class _Linear(NamedTuple):
     drift: Float[Array, " n"]
     Q: Float[Array, "n n"]
 
-    def back(self, later: Components, known: Float[Array, " n"]) -> Components:
+    def back(self, later: Components, floor: Float[Array, " n"]) -> Components:
         predicted = linalg.apply(self.A, self.filtered.means) + self.drift[:, None]
-        return smoothed_before(self.filtered, predicted, self.A, self.Q, later, known)
+        return smoothed_before(self.filtered, predicted, self.A, self.Q, later, floor)
 
 
 class _InPieces(NamedTuple):
@@ -100,63 +100,63 @@ class _InPieces(NamedTuple):
     bins: Array
     merged: Components
 
-    def back(self, later: Components, known: Float[Array, " n"]) -> Components:
-        merge = Lineage.of(Merge(Children.unsplit(self.moved), self.bins, self.merged))
-        moved = with_moments(unmerge(merge, later, known).parents, *later.moments(), known)
+    def back(self, later: Components, floor: Float[Array, " n"]) -> Components:
+        merge = MergeTape.of(Merge(Children.unsplit(self.moved), self.bins, self.merged))
+        moved = with_moments(unmerge(merge, later, floor).parents, *later.moments(), floor)
         standard = Components(moved.weights, 0 * self.means, linalg.identity(self.roots))
-        e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, known)
+        e = smoothed_before(standard, self.moved.means, self.slopes, self.noise, moved, floor)
         means = self.means + linalg.apply_each(self.roots, e.means)
         pieces = Components(e.weights, means, linalg.sandwich(self.roots, e.covs))
         return gathered(pieces, len(later.weights))
 
 
-class ThroughMerges(WayBack):
+class MixturePass(BackwardPass):
     """For the Gaussian sum filter with a single mixture, whose components `later` has too."""
 
     def tape(self, update: Update) -> PyTree:
-        step, trail = update.step, update.correction.trail
-        if update.prediction.trail is None:
-            return trail, _Linear(update.filtered.components(), step.A, step.drift, step.Q)
-        pieces, (children, bins, merged) = update.prediction.trail
+        step, tape = update.step, update.correction.tape
+        if update.prediction.tape is None:
+            return tape, _Linear(update.filtered.components(), step.A, step.drift, step.Q)
+        pieces, (children, bins, merged) = update.prediction.tape
         linear = pieces.x.means, pieces.roots, pieces.slopes, pieces.leftover + step.Q[..., None]
         moved = Components(children.weights, children.centres, children.residuals)
-        return trail, _InPieces(*linear, moved, bins, merged)
+        return tape, _InPieces(*linear, moved, bins, merged)
 
     def last(self, predicted: Components) -> Components:
         return predicted
 
-    def back(self, later: Components, tape: Any, known: Array) -> tuple[Components, Retraced]:
+    def back(self, later: Components, tape: Any, floor: Array) -> tuple[Components, SmoothedStep]:
         (readings, joint), prediction = tape
-        smoothed = start = prediction.back(later, known)
-        n = len(known)
+        smoothed = start = prediction.back(later, floor)
+        n = len(floor)
         if joint is not None:
             # The sensors' noises follow the state by their regression on it.
-            states = jnp.eye(n, len(joint.means), dtype=known.dtype)
-            start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, known)
-            known = jnp.concatenate([known, jnp.full(len(joint.means) - n, known.max())])
-        back = functools.partial(unabsorbed, known=known)
+            states = jnp.eye(n, len(joint.means), dtype=floor.dtype)
+            start = smoothed_before(joint, joint.means[:n], states, 0 * states[:, :n], start, floor)
+            floor = jnp.concatenate([floor, jnp.full(len(joint.means) - n, floor.max())])
+        back = functools.partial(undo_reading, floor=floor)
         earlier, undone = loops.scan(back, start, readings, reverse=True)
-        return earlier.leading(n), undone.retraced(*smoothed.moments(), mixture=smoothed)
+        return earlier.leading(n), undone.smoothed_step(*smoothed.moments(), mixture=smoothed)
 
 
-def unabsorbed(
-    smoothed: Components, reading: Absorbed, known: Float[Array, " d"]
-) -> tuple[Components, Undone]:
+def undo_reading(
+    smoothed: Components, reading: ReadingTape, floor: Float[Array, " d"]
+) -> tuple[Components, SmoothedReadings]:
     """Back through one split and merge."""
-    pieces, weights, depth = unmerge(reading.merge, smoothed, known)
-    parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments(), known)
+    pieces, weights, depth = unmerge(reading.merge, smoothed, floor)
+    parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments(), floor)
     parents = Components(
         *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
     )
     depth = jnp.where(reading.used, depth, 0)
     if reading.outliers is None:
-        return parents, Undone(None, depth)
+        return parents, SmoothedReadings(None, depth)
     parts = weights.reshape(reading.outliers.shape[1], -1).sum(1)
     outliers = divide(jnp.where(reading.outliers, parts[None], 0).sum(1), parts.sum())
-    return parents, Undone(outliers, depth)
+    return parents, SmoothedReadings(outliers, depth)
 
 
-class ByMoments(WayBack):
+class MomentPass(BackwardPass):
     """Rauch, Tung and Striebel's recursion on the filtered moments, for any method."""
 
     def tape(self, update: Update) -> PyTree:
@@ -173,16 +173,16 @@ class ByMoments(WayBack):
         gaussian = Components.single(*predicted.moments())
         return gaussian._replace(weights=0 * gaussian.weights)
 
-    def back(self, later: Components, tape: Any, known: Array) -> tuple[Components, Retraced]:
+    def back(self, later: Components, tape: Any, floor: Array) -> tuple[Components, SmoothedStep]:
         prediction, kept = tape
-        smoothed = prediction.back(later, known)._replace(weights=jnp.ones_like(later.weights))
+        smoothed = prediction.back(later, floor)._replace(weights=jnp.ones_like(later.weights))
         mean, cov = smoothed.moments()
-        return smoothed, Retraced(
-            mean, cov, None if kept is None else with_moments(kept, mean, cov, known)
+        return smoothed, SmoothedStep(
+            mean, cov, None if kept is None else with_moments(kept, mean, cov, floor)
         )
 
 
-class OnTheGrid(WayBack):
+class GridPass(BackwardPass):
     """The backward recursion of a hidden Markov model.
 
     `later` is the likelihood of the later readings at each point. The prediction is linear in the
@@ -197,7 +197,7 @@ class OnTheGrid(WayBack):
     def last(self, predicted: Components) -> Float[Array, " N"]:
         return jnp.ones_like(predicted.weights)
 
-    def back(self, later: Array, tape: Any, known: Array) -> tuple[Array, Retraced]:
+    def back(self, later: Array, tape: Any, floor: Array) -> tuple[Array, SmoothedStep]:
         predicted, filtered, step = tape
 
         def likelihood(factors: Float[Array, " N"]) -> Float[Array, ""]:
@@ -212,11 +212,13 @@ class OnTheGrid(WayBack):
             )
 
         outliers = None
-        if step.verdict is not None:
+        if step.screening is not None:
             others = normalised(filtered._replace(weights=predicted * over(filtered.weights)))
             log_likelihood = self.method._correct(others, step).log_likelihood
             outliers = outlier_probability(step, others, self.method, log_likelihood)
-        return over(predicted), Retraced(*smoothed.moments(), mixture=smoothed, outliers=outliers)
+        return over(predicted), SmoothedStep(
+            *smoothed.moments(), mixture=smoothed, outliers=outliers
+        )
 
     def widened(self, later: Any, shift: Array, cov: Array) -> Any:
         return later

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxqgsf._filters.gsf.trail import BankTrail
+from jaxqgsf._filters.gsf.tape import BankTape
 from jaxqgsf._filters.recursion import Update
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
@@ -21,7 +21,7 @@ from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.reversal import smoothed_before
 from jaxqgsf._gaussian.unmerge import stretch, with_moments
-from jaxqgsf._smoothing.backward import Retraced, Undone, WayBack, unabsorbed
+from jaxqgsf._smoothing.backward import BackwardPass, SmoothedReadings, SmoothedStep, undo_reading
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
@@ -63,27 +63,27 @@ class _Group(NamedTuple):
     gaussian: _Gaussian
 
 
-class _Later(NamedTuple):
+class _BankCarry(NamedTuple):
     """`groups` has a first axis of groups."""
 
     e: _Gaussian
     groups: _Group
 
 
-class ThroughTheBank(WayBack):
+class BankPass(BackwardPass):
     def tape(self, update: Update) -> PyTree:
         step, filtered = update.step, update.filtered.bank
         assert filtered is not None
         moved, factor = filtered.ahead(step.A, step.Q)
         A, Q = linalg.apply(factor.whitener, moved), linalg.congruence(factor.whitener, step.Q)
-        return update.correction.trail, filtered._replace(shapes=None), A, Q
+        return update.correction.tape, filtered._replace(shapes=None), A, Q
 
-    def last(self, predicted: Bank) -> _Later:
+    def last(self, predicted: Bank) -> _BankCarry:
         standard = _Gaussian(0 * predicted.mean, linalg.identity(predicted.root))
         moments = _Gaussian(*jax.vmap(Components.moments)(predicted.shapes))
-        return _Later(standard, _Group(predicted.shapes, moments))
+        return _BankCarry(standard, _Group(predicted.shapes, moments))
 
-    def back(self, later: _Later, tape: Any, known: Array) -> tuple[_Later, Retraced]:
+    def back(self, later: _BankCarry, tape: Any, floor: Array) -> tuple[_BankCarry, SmoothedStep]:
         readings, bank, A, Q = tape
         e, groups = kernel(lambda: later.e.before(A, Q)), later.groups
         e = kernel(lambda: loops.scan(_beyond_gaussian, e, (groups, bank.loadings))[0])
@@ -92,16 +92,16 @@ class ThroughTheBank(WayBack):
         mixture = None
         if self.keeps_mixtures:
             mixture = with_moments(
-                _smoothed_bank(bank, e, groups.shape).components(), mean, cov, known
+                _smoothed_bank(bank, e, groups.shape).components(), mean, cov, floor
             )
-        start = _Later(e, groups)
+        start = _BankCarry(e, groups)
         earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
-        return earlier, undone.retraced(mean, cov, mixture)
+        return earlier, undone.smoothed_step(mean, cov, mixture)
 
     def moves(self, predicted: Bank, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
         return linalg.apply(rows, predicted.root).T
 
-    def widened(self, later: _Later, shift: Array, cov: Array) -> _Later:
+    def widened(self, later: _BankCarry, shift: Array, cov: Array) -> _BankCarry:
         return later._replace(e=_Gaussian(later.e.mean + shift, later.e.cov + cov))
 
 
@@ -115,31 +115,31 @@ def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Float[Array, "n d"]]) ->
     return jax.tree.map(lambda *x: jnp.where(shape.weights[0] < 1, *x), moved, e), None
 
 
-def _unread(later: _Later, trail: BankTrail) -> tuple[_Later, Undone]:
+def _unread(later: _BankCarry, tape: BankTape) -> tuple[_BankCarry, SmoothedReadings]:
     """Back through one reading."""
     e, groups = later
 
     def onto_the_axes() -> Components:
         shape = Components(
-            *(lax.dynamic_index_in_dim(x, trail.group, 0, False) for x in groups.shape)
+            *(lax.dynamic_index_in_dim(x, tape.group, 0, False) for x in groups.shape)
         )
-        return _mapped_onto(shape, e.along(trail.axes), trail.root, trail.mean)
+        return _mapped_onto(shape, e.along(tape.axes), tape.root, tape.mean)
 
     def before() -> _Group:
-        A, Q = trail.loadings, remainder(trail.loadings)
-        predicted = linalg.apply(A, trail.shape.means)
-        shape = smoothed_before(trail.shape, predicted, A, Q, parents, known)
+        A, Q = tape.loadings, remainder(tape.loadings)
+        predicted = linalg.apply(A, tape.shape.means)
+        shape = smoothed_before(tape.shape, predicted, A, Q, parents, floor)
         return _Group(shape, _Gaussian(*parents.moments()).before(A, Q))
 
     # As the filter judges it, in the prediction's own deviations.
-    smoothed, known = kernel(onto_the_axes), (8 * epsilon(e.cov)) ** 2 * (1 + trail.mean**2)
-    parents, undone = kernel(lambda: unabsorbed(smoothed, trail.reading, known))
+    smoothed, floor = kernel(onto_the_axes), (8 * epsilon(e.cov)) ** 2 * (1 + tape.mean**2)
+    parents, undone = kernel(lambda: undo_reading(smoothed, tape.reading, floor))
     groups = jax.tree.map(
-        lambda x, own: lax.dynamic_update_index_in_dim(x, own, trail.group, 0),
+        lambda x, own: lax.dynamic_update_index_in_dim(x, own, tape.group, 0),
         groups,
         kernel(before),
     )
-    return _Later(e.moved(trail.axes, trail.root, trail.mean), groups), undone
+    return _BankCarry(e.moved(tape.axes, tape.root, tape.mean), groups), undone
 
 
 def _mapped_onto(

@@ -10,7 +10,7 @@ from jaxqgsf._gaussian.arithmetic import at_least, epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.system import System
-from jaxqgsf._smoothing.backward import Retraced
+from jaxqgsf._smoothing.backward import SmoothedStep
 
 # In deviations of a smoothed output and its noise.
 _FARTHEST = 6.0
@@ -21,16 +21,16 @@ _DOUBTED = 0.1
 
 
 def has_unsound_variance(
-    smoothed: Retraced, filtered: Float[Array, "n n"], known: Float[Array, " n"], exact: Array
+    smoothed: SmoothedStep, filtered: Float[Array, "n n"], floor: Float[Array, " n"], exact: Array
 ) -> Bool[Array, ""]:
     """Whether a variance has exploded, or has gone though no reading was `exact`."""
     now, before = linalg.diagonal(smoothed.cov), linalg.diagonal(filtered)
-    most = _MOST_GROWTH * (before + known + epsilon(known) * before.max())
+    most = _MOST_GROWTH * (before + floor + epsilon(floor) * before.max())
     sound = jnp.isfinite(smoothed.mean).all() & (now <= most).all()
-    return ~sound | (((now <= 0) & (before > _MOST_GROWTH * known)).any() & ~exact)
+    return ~sound | (((now <= 0) & (before > _MOST_GROWTH * floor)).any() & ~exact)
 
 
-def is_ruled_out(smoothed: Retraced, system: System, cells: Bounds) -> Bool[Array, " p"]:
+def is_ruled_out(smoothed: SmoothedStep, system: System, cells: Bounds) -> Bool[Array, " p"]:
     """For each sensor, whether most of the smoothed state gives outputs far outside the cell."""
     smoothed, system, cells = lax.stop_gradient((smoothed, system, cells))
     if system.h is None or smoothed.mixture is None:
@@ -44,7 +44,7 @@ def is_ruled_out(smoothed: Retraced, system: System, cells: Bounds) -> Bool[Arra
         roots, z = linalg.factor(covs).root, system.sensed(means)
         moves = system.sensed(means[:, None] + jnp.concatenate([roots, -roots], 1)) - z[:, None]
         variances, size = 0.5 * (moves * moves).sum(1), jnp.abs(z)
-    z = z.T - jax.vmap(cells.turns_to)(z.T)
+    z = z.T - jax.vmap(cells.unwrapping_shift)(z.T)
     beyond = jnp.maximum(cells.lower[None] - z, z - cells.upper[None]).T
     beyond -= 100 * epsilon(z) * size + 0.1 * cells.span[:, None]
     noise = linalg.diagonal(system.R)[:, None]

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxqgsf._filters.driver import Driver, Sweep, Swept
+from jaxqgsf._filters.driver import Driver, Sweep, SweepResult
 from jaxqgsf._filters.problem import Given, Problem
 from jaxqgsf._filters.recursion import make_step
 from jaxqgsf._filters.step import Step
@@ -110,9 +110,9 @@ def locate(
     n, p = model.n, model.p
     prior = tuple(xp.asarray(x, means.dtype) for x in (model.initial_mean, model.initial_cov))
 
-    def sweep(driver: Driver, prior: Any, guess: _Guess, first: Any, renew: Any) -> Swept:
+    def sweep(driver: Driver, prior: Any, guess: _Guess, first: Any, renew: Any) -> SweepResult:
         each = _Propagation(change, xp.asarray(first), xp.asarray(renew))
-        return driver.there_and_back(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
+        return driver.forward_backward(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
 
     def improve(state: tuple[_Guess, Any, Any]) -> tuple[_Guess, Any, Any]:
         guess, _, count = state
@@ -157,7 +157,7 @@ class _Propagation(Sweep):
         following = ahead, linalg.congruence(system.A, cov[:n, :n]) + system.Q
         return following, None, (updates, mean[:n], cov[:n, :n])
 
-    def turn(self, problem: Problem, carry: Any) -> Any:
+    def start_backward(self, problem: Problem, carry: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, carry)
 
     def backward(self, problem: Problem, later: Any, given: Given, tape: Any) -> tuple[Any, _Row]:
@@ -199,7 +199,7 @@ def _bend(
         root = linalg.factor(cov).root
         points = mean[:, None] + jnp.concatenate([root, -root, 0 * root[:, :1]], 1)
         z = system.sensed(points).T
-        z = jnp.where(cells.seen[None], z - jax.vmap(cells.turns_to)(z), 0)
+        z = jnp.where(cells.seen[None], z - jax.vmap(cells.unwrapping_shift)(z), 0)
         values = jnp.stack(
             [linalg.apply(system.next_state(points).T, state), linalg.apply(z, output)]
         )
@@ -221,7 +221,7 @@ def _matched(cell: Bounds, mean: Array, variance: Array) -> _Site:
     """The site that does to N(mean, variance) what the cell does."""
     usable = cell.seen & (variance > tiny(variance))
     scale = rsqrt(jnp.where(usable, variance, 1))
-    cell = cell if cell.period is None else cell.shifted(cell.turns_to(mean))
+    cell = cell if cell.period is None else cell.shifted(cell.unwrapping_shift(mean))
     found = cell.truncate(mean, scale)
     precision = (1 / clip(found.variance, _LEAST_SHARE, 1) - 1) * scale * scale
     site = mean + found.mean / scale, found.mean * scale, precision

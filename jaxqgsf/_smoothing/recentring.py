@@ -28,11 +28,11 @@ from jaxqgsf._filters.precision import Reversed, unresolved_variances
 from jaxqgsf._filters.problem import Given, Problem
 from jaxqgsf._filters.recursion import Carry, Update, advance
 from jaxqgsf._filters.status import Status, failure
-from jaxqgsf._filters.step import Step, Verdict
+from jaxqgsf._filters.step import Screening, Step
 from jaxqgsf._filters.surprise import HOPELESS, SURPRISING
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._smoothing.expectation_propagation import locate
-from jaxqgsf._smoothing.glitches import without_jumps
+from jaxqgsf._smoothing.level_shifts import without_level_shifts
 
 # In nats: how far in the filter's tails a smoothed state may lie, and one more for each state. At
 # these depths the error is about 0.05 deviations. A nonlinear model's mixture has rougher tails.
@@ -50,16 +50,16 @@ class Changes(NamedTuple):
     trusting: Bool[Any, " *T"]
 
 
-class Filtered(NamedTuple):
+class ForwardRows(NamedTuple):
     """The rows of the way there."""
 
     log_likelihood: Float[Any, " *T"]
     surprise: Float[Any, " *T"]
-    verdict: Verdict | None
+    screening: Screening | None
     moments: tuple[Float[Any, "*T n"], Float[Any, "*T n n"]]
 
 
-class Estimates(NamedTuple):
+class BackwardRows(NamedTuple):
     """The rows of the way back. `depth` is how far in the filter's tails they lie, in nats."""
 
     mean: Float[Any, "*T n"]
@@ -73,15 +73,15 @@ class Pass(NamedTuple):
     """`status` is that of the way there, and `check` that of the way back."""
 
     status: Status
-    filtered: Filtered
+    filtered: ForwardRows
     check: Status
-    estimates: Estimates
+    estimates: BackwardRows
 
 
-class Outcome(NamedTuple):
+class Recentred(NamedTuple):
     """The likelihoods are always those of the model and the readings as they were given."""
 
-    estimates: Estimates
+    estimates: BackwardRows
     step_log_likelihood: Float[Any, " T"]
     reliable: Bool[Any, " T"]
     status: Status
@@ -93,17 +93,17 @@ class _Plan(NamedTuple):
     sound: Bool[Any, ""]
 
 
-class Forward(NamedTuple):
-    """The carry of the way there. `known` is from `unresolved_variances`, over the steps so far."""
+class ForwardCarry(NamedTuple):
+    """The carry of the way there. `floor` is from `unresolved_variances`, over the steps so far."""
 
     carry: Carry
-    known: Float[Array, " n"]
+    floor: Float[Array, " n"]
 
 
-class Hindsight(Sweep):
+class SmoothingSweep(Sweep):
     """The way there, for a verb that goes back through the filter's beliefs.
 
-    The carry of the way back has a `check`, which is a `Status`, and its rows are `Estimates`.
+    The carry of the way back has a `check`, which is a `Status`, and its rows are `BackwardRows`.
     """
 
     reverses: ClassVar[Reversed]
@@ -117,24 +117,26 @@ class Hindsight(Sweep):
         return False
 
     def forward(
-        self, problem: Problem, carry: Forward, given: Given
-    ) -> tuple[Forward, Filtered, PyTree]:
+        self, problem: Problem, carry: ForwardCarry, given: Given
+    ) -> tuple[ForwardCarry, ForwardRows, PyTree]:
         change = functools.partial(changed, given.extra)
         following, update = advance(problem, carry.carry, given, change, self.reverses)
-        moments, verdict = update.filtered.moments(), update.step.verdict
-        if verdict is not None and not self.tells_outliers():
-            verdict = verdict._replace(probability=update.outliers(problem.method))
+        moments, screening = update.filtered.moments(), update.step.screening
+        if screening is not None and not self.tells_outliers():
+            screening = screening._replace(probability=update.outliers(problem.method))
         assert following.surprise is not None
-        row = Filtered(update.log_likelihood, following.surprise, verdict, moments)
-        known = unresolved_variances(moments[0], problem.model.initial_cov, update.step.R)
-        return Forward(following, jnp.maximum(carry.known, known)), row, self.tape(update)
+        row = ForwardRows(update.log_likelihood, following.surprise, screening, moments)
+        floor = unresolved_variances(moments[0], problem.model.initial_cov, update.step.R)
+        return ForwardCarry(following, jnp.maximum(carry.floor, floor)), row, self.tape(update)
 
 
 def changed(changes: Changes, step: Step) -> Step:
     system, bounds = step.system, step.bounds
-    if bounds.junk is not None and changes.outliers is not None:
-        junk = bounds.junk._replace(probability=jnp.where(changes.trusting, 0, bounds.junk[0]))
-        bounds = bounds.without(changes.outliers)._replace(junk=junk)
+    if bounds.outlier is not None and changes.outliers is not None:
+        outlier = bounds.outlier._replace(
+            probability=jnp.where(changes.trusting, 0, bounds.outlier[0])
+        )
+        bounds = bounds.without(changes.outliers)._replace(outlier=outlier)
     if changes.drift is not None and changes.output is not None:
         noise = linalg.apply(system.R, changes.output)
         system = system._replace(drift=system.drift + changes.drift, bias=system.bias + noise)
@@ -143,29 +145,29 @@ def changed(changes: Changes, step: Step) -> Step:
     return step._replace(system=system, bounds=bounds)
 
 
-def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], known: Array) -> Float[Array, ""]:
+def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], floor: Array) -> Float[Array, ""]:
     """How far in the tails of the filtered Gaussian a smoothed mean lies, in nats."""
-    unknown = linalg.diagonal(cov) > 1e3 * known
+    unknown = linalg.diagonal(cov) > 1e3 * floor
     factor = linalg.factor(linalg.restricted(cov, unknown), 1e3 * float(jnp.finfo(cov.dtype).eps))
     white = jax.lax.stop_gradient(linalg.apply(factor.whitener, shift))
     return 0.5 * (white * white).sum()
 
 
-def recentred(driver: Driver, first: Carry, sweep: Hindsight, numbers: int) -> Outcome:
+def recentred(driver: Driver, first: Carry, sweep: SmoothingSweep, numbers: int) -> Recentred:
     """The sweep, made again if the log has a surprise, or a lasting jump among outliers."""
     xp, model, steps = driver.xp, driver.problem.model, driver.problem.steps
     n, p, dtype = model.n, model.p, first.belief.dtype
     remedy = driver.problem.traits.after_a_surprise
     recentres, deep = remedy == "recentre", n + (_DEEP if model.is_linear else _DEEP_IF_NONLINEAR)
     drift, output = (xp.zeros((steps, k), dtype) if recentres else None for k in (n, p))
-    outliers = None if first.streaks is None else xp.zeros((steps, p), bool)
+    outliers = None if first.outlier_runs is None else xp.zeros((steps, p), bool)
     none = Changes(drift, output, outliers, xp.zeros(steps, bool))
     plain = _Plan(xp.asarray(model.initial_mean, dtype), none, np.False_)
 
     def planned(plan: _Plan) -> Pass:
         start = first if plan is plain else driver.begin(initial_mean=plan.initial_mean)
-        carry = Forward(start, xp.zeros(n, dtype))
-        swept = driver.there_and_back(sweep, carry, plan.changes, numbers)
+        carry = ForwardCarry(start, xp.zeros(n, dtype))
+        swept = driver.forward_backward(sweep, carry, plan.changes, numbers)
         status = driver.status(swept.carry.carry)
         return Pass(status, swept.rows, swept.earliest.check, swept.rows_back)
 
@@ -173,12 +175,12 @@ def recentred(driver: Driver, first: Carry, sweep: Hindsight, numbers: int) -> O
         return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
     def failed(one: Pass) -> Any:
-        _, surprise, verdict, _ = one.filtered
+        _, surprise, screening, _ = one.filtered
         # Without its doubtful readings a log would lose a little, so with outliers it takes more.
         lost = (
             in_the_tails(one)
-            if verdict is None
-            else verdict.believed.any(1) | (surprise > HOPELESS)
+            if screening is None
+            else screening.believed.any(1) | (surprise > HOPELESS)
         )
         return (lost.any() | (one.check.code != 0)) & (one.status.code == 0)
 
@@ -208,14 +210,14 @@ def recentred(driver: Driver, first: Carry, sweep: Hindsight, numbers: int) -> O
     estimates = estimates._replace(outliers=_outliers(one, xp))
     doubted = driver.where(better, other.estimates.depth > deep, in_the_tails(one))
     reliable = ~doubted | (remedy is None)
-    return Outcome(estimates, one.filtered.log_likelihood, reliable, status)
+    return Recentred(estimates, one.filtered.log_likelihood, reliable, status)
 
 
 def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:
     """Each reading's probability of being one: the filter's, unless the way back can tell."""
-    verdict, found = one.filtered.verdict, one.estimates.outliers
-    if verdict is None:
+    screening, found = one.filtered.screening, one.estimates.outliers
+    if screening is None:
         return None
     if found is not None:
-        verdict = verdict._replace(probability=xp.clip(found + verdict.probability, 0, 1))
-    return without_jumps(verdict, xp)
+        screening = screening._replace(probability=xp.clip(found + screening.probability, 0, 1))
+    return without_level_shifts(screening, xp)

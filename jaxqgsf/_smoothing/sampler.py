@@ -30,7 +30,13 @@ from jaxqgsf._gaussian.regression import count_pieces
 from jaxqgsf._gaussian.reversal import reverse
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.system import System
-from jaxqgsf._smoothing.recentring import Estimates, Forward, Hindsight, depth, recentred
+from jaxqgsf._smoothing.recentring import (
+    BackwardRows,
+    ForwardCarry,
+    SmoothingSweep,
+    depth,
+    recentred,
+)
 
 # A step's samples, and roughly their covariance.
 _Drawn = tuple[Float[Array, "n S"], Float[Array, "n n"]]
@@ -89,47 +95,47 @@ def _sample(driver: Driver, samples: int, key: PRNGKeyArray) -> tuple[Array, Sta
     return driver.where(status.code == 0, paths, xp.full_like(paths, xp.nan)), status
 
 
-class _Tape(NamedTuple):
+class _SamplerTape(NamedTuple):
     number: Int[Array, ""]
     filtered: Components
     system: System
 
 
-class _Later(NamedTuple):
+class _SamplerCarry(NamedTuple):
     drawn: _Drawn
-    known: Float[Array, " n"]
+    floor: Float[Array, " n"]
     check: Status
 
 
-class _Sampling(Hindsight):
+class _Sampling(SmoothingSweep):
     key: PRNGKeyArray
     samples: int = eqx.field(static=True)
 
     reverses = "components"
 
-    def tape(self, update: Update) -> _Tape:
+    def tape(self, update: Update) -> _SamplerTape:
         step = update.step
-        return _Tape(step.number, update.filtered.components(), step.system._replace(h=None))
+        return _SamplerTape(step.number, update.filtered.components(), step.system._replace(h=None))
 
-    def turn(self, problem: Problem, carry: Forward) -> _Later:
+    def start_backward(self, problem: Problem, carry: ForwardCarry) -> _SamplerCarry:
         """The samples start one step beyond the log, so that the last step is like any other."""
         beyond = carry.carry.belief.components()
         samples = draw(jax.random.fold_in(self.key, carry.carry.steps), beyond, self.samples)
-        return _Later((samples, beyond.moments()[1]), carry.known, no_failure())
+        return _SamplerCarry((samples, beyond.moments()[1]), carry.floor, no_failure())
 
     def backward(
-        self, problem: Problem, later: _Later, given: Given, tape: _Tape
-    ) -> tuple[_Later, Estimates]:
+        self, problem: Problem, later: _SamplerCarry, given: Given, tape: _SamplerTape
+    ) -> tuple[_SamplerCarry, BackwardRows]:
         (samples, spread), (number, belief, system) = later.drawn, tape
         key = jax.random.fold_in(self.key, number)
         if system.f is None:
-            samples, spread = _draw_earlier(key, belief, system, samples, spread, later.known)
+            samples, spread = _draw_earlier(key, belief, system, samples, spread, later.floor)
         else:
             samples = _draw_from_pieces(key, belief, system, samples)
         (mean, cov), own = belief.moments(), samples.mean(1)
         # The mean of few samples is itself some way off.
-        far = depth(own - mean, (1 + 1 / self.samples) * cov, later.known)
-        return later._replace(drawn=(samples, spread)), Estimates(own, None, far, None, samples)
+        far = depth(own - mean, (1 + 1 / self.samples) * cov, later.floor)
+        return later._replace(drawn=(samples, spread)), BackwardRows(own, None, far, None, samples)
 
 
 def _draw_earlier(
@@ -138,12 +144,12 @@ def _draw_earlier(
     system: System,
     later: Float[Array, "n S"],
     later_cov: Float[Array, "n n"],
-    known: Float[Array, " n"],
+    floor: Float[Array, " n"],
 ) -> _Drawn:
     """x[t] given x[t+1] and y[0..t], which is again a mixture."""
     choosing, spreading = jax.random.split(key)
     ahead = system.predict(belief)
-    gain, covs, factor = reverse(belief.covs, system.A, system.Q, later_cov, known)
+    gain, covs, factor = reverse(belief.covs, system.A, system.Q, later_cov, floor)
     pick = _chooser(choosing, ahead, factor, later)
 
     # Draw a pair (x[t], x[t+1]) freely and move it onto the given x[t+1]. No conditional

@@ -23,11 +23,17 @@ from jaxqgsf._filters.status import Status, no_failure, record
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._smoothing.backward import ByMoments, OnTheGrid, ThroughMerges, WayBack
-from jaxqgsf._smoothing.banked import ThroughTheBank
+from jaxqgsf._smoothing.backward import BackwardPass, GridPass, MixturePass, MomentPass
+from jaxqgsf._smoothing.banked import BankPass
 from jaxqgsf._smoothing.checks import has_unsound_variance, is_ruled_out
-from jaxqgsf._smoothing.recentring import Estimates, Forward, Hindsight, depth, recentred
-from jaxqgsf._smoothing.turns import other_turns
+from jaxqgsf._smoothing.recentring import (
+    BackwardRows,
+    ForwardCarry,
+    SmoothingSweep,
+    depth,
+    recentred,
+)
+from jaxqgsf._smoothing.wrapping import wrapping_uncertainty
 
 
 class SmoothResult(eqx.Module):
@@ -116,13 +122,13 @@ def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:
     size = 4 * kept * problem.steps
     check_size(size, MOST_RESULT_NUMBERS, "the mixtures", "do without keep_mixtures")
     # A short block's tape stays in the cache, and its padding takes little time to clear.
-    numbers = 8 * problem.model.n**2 + kept + 4 * problem.traits.trail_size
+    numbers = 8 * problem.model.n**2 + kept + 4 * problem.traits.tape_size
     if isinstance(method, GSF):
-        way = (ThroughTheBank if first.belief.bank else ThroughMerges)(keep_mixtures)
+        way = (BankPass if first.belief.bank else MixturePass)(keep_mixtures)
     elif isinstance(method, GridFilter):
-        way, numbers = OnTheGrid(keep_mixtures, method), numbers + mixture_size(first.belief)
+        way, numbers = GridPass(keep_mixtures, method), numbers + mixture_size(first.belief)
     else:
-        way = ByMoments(keep_mixtures)
+        way = MomentPass(keep_mixtures)
     estimates, steps, reliable, status = recentred(driver, first, _Smoothing(way), numbers)
     assert estimates.cov is not None
     return SmoothResult(
@@ -138,54 +144,54 @@ def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:
     )
 
 
-class _Tape(NamedTuple):
-    """`mean` and `cov` are the filtered ones, and `turns` is from `other_turns`."""
+class _SmootherTape(NamedTuple):
+    """`mean` and `cov` are the filtered ones, and `wrapping` is from `wrapping_uncertainty`."""
 
     number: Int[Array, ""]
     cells: Bounds
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
-    turns: tuple[Float[Array, " n"], Float[Array, "n n"]] | None
+    wrapping: tuple[Float[Array, " n"], Float[Array, "n n"]] | None
     way: PyTree
 
 
-class _Later(NamedTuple):
-    """`known` is from `unresolved_variances`, over the whole log.
+class _SmootherCarry(NamedTuple):
+    """`floor` is from `unresolved_variances`, over the whole log.
 
     `exact` says whether a later reading had no step, and so could leave a state no variance.
     """
 
     way: PyTree
-    known: Float[Array, " n"]
+    floor: Float[Array, " n"]
     exact: Bool[Array, ""]
     check: Status
 
 
-class _Smoothing(Hindsight):
-    way: WayBack
+class _Smoothing(SmoothingSweep):
+    way: BackwardPass
 
     reverses = "merges"
 
-    def tape(self, update: Update) -> _Tape:
+    def tape(self, update: Update) -> _SmootherTape:
         step, (mean, cov) = update.step, update.filtered.moments()
-        turns = other_turns(step, update.predicted, self.way)
-        return _Tape(step.number, step.bounds, mean, cov, turns, self.way.tape(update))
+        wrapping = wrapping_uncertainty(step, update.predicted, self.way)
+        return _SmootherTape(step.number, step.bounds, mean, cov, wrapping, self.way.tape(update))
 
     def tells_outliers(self) -> bool:
-        return not isinstance(self.way, ByMoments)
+        return not isinstance(self.way, MomentPass)
 
-    def turn(self, problem: Problem, carry: Forward) -> _Later:
+    def start_backward(self, problem: Problem, carry: ForwardCarry) -> _SmootherCarry:
         last = self.way.last(carry.carry.belief)
-        return _Later(last, carry.known, jnp.array(False), no_failure())
+        return _SmootherCarry(last, carry.floor, jnp.array(False), no_failure())
 
     def backward(
-        self, problem: Problem, later: _Later, given: Given, tape: _Tape
-    ) -> tuple[_Later, Estimates]:
-        earlier, smoothed = self.way.back(later.way, tape.way, later.known)
-        if tape.turns is not None:
-            earlier = self.way.widened(earlier, *tape.turns)
+        self, problem: Problem, later: _SmootherCarry, given: Given, tape: _SmootherTape
+    ) -> tuple[_SmootherCarry, BackwardRows]:
+        earlier, smoothed = self.way.back(later.way, tape.way, later.floor)
+        if tape.wrapping is not None:
+            earlier = self.way.widened(earlier, *tape.wrapping)
         exact = later.exact | (tape.cells.width == 0).any()
-        faults = {"variance": has_unsound_variance(smoothed, tape.cov, later.known, exact)}
+        faults = {"variance": has_unsound_variance(smoothed, tape.cov, later.floor, exact)}
         if isinstance(problem.method, GSF):
             system = problem.model.at(given.varying, given.u)
             faults["ruled out"] = is_ruled_out(smoothed, system, tape.cells)
@@ -194,6 +200,8 @@ class _Smoothing(Hindsight):
         )
         far = smoothed.depth
         if far is None:
-            far = depth(smoothed.mean - tape.mean, tape.cov, later.known)
-        row = Estimates(smoothed.mean, smoothed.cov, far, smoothed.outliers, mixture)
-        return _Later(earlier, later.known, exact, record(later.check, faults, tape.number)), row
+            far = depth(smoothed.mean - tape.mean, tape.cov, later.floor)
+        row = BackwardRows(smoothed.mean, smoothed.cov, far, smoothed.outliers, mixture)
+        return _SmootherCarry(
+            earlier, later.floor, exact, record(later.check, faults, tape.number)
+        ), row

@@ -67,8 +67,8 @@ def _interval(z: Array, variance: Array, cell: Bounds) -> tuple[Array, Array]:
     scale = rsqrt(at_least(variance, tiny(z) ** 2))
     truncated = cell.truncate(z, scale)
     log_probability = truncated.log_probability() + jnp.log(jnp.where(cell.width > 0, 1, scale))
-    if cell.junk is not None:
-        log_probability = cell.junk.mixed(log_probability)[0]
+    if cell.outlier is not None:
+        log_probability = cell.outlier.mixed(log_probability)[0]
     return jnp.where(cell.seen, log_probability, 0), scale
 
 
@@ -77,12 +77,12 @@ def draw_within(cell: Bounds, mean: Array, inverse_sd: Array, q: Array) -> Array
 
     If the reading may be junk, that share of the quantiles goes to the whole line.
     """
-    if cell.junk is not None:
-        sure = cell._replace(junk=None)
+    if cell.outlier is not None:
+        sure = cell._replace(outlier=None)
         log_true = _interval(mean, inverse_sd**-2, sure)[0]
-        _, junk, true = lax.stop_gradient(cell.junk.mixed(log_true))
-        free = q < junk
-        q = jnp.where(free, q / at_least(junk, tiny(q)), (q - junk) / at_least(true, tiny(q)))
+        _, outlier, true = lax.stop_gradient(cell.outlier.mixed(log_true))
+        free = q < outlier
+        q = jnp.where(free, q / at_least(outlier, tiny(q)), (q - outlier) / at_least(true, tiny(q)))
         return draw_within(sure.without(free), mean, inverse_sd, clip(q, tiny(q), 1 - epsilon(q)))
     shift = 0 if cell.decay is None else cell.decay / inverse_sd
     lower, upper = (clip((x - mean) * inverse_sd, -1e9, 1e9) for x in (cell.lower, cell.upper))

@@ -29,10 +29,10 @@ from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components, reweigh
 from jaxqgsf._gaussian.mixture import normalised
-from jaxqgsf._gaussian.stencil import Curve, evaluated, where_defined
+from jaxqgsf._gaussian.stencil import StateFunction, evaluated, where_defined
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._model.system import System
-from jaxqgsf._model.unwrapping import short_way
+from jaxqgsf._model.unwrapping import wrapped_difference
 
 _MOST_SIDE = 384
 # A grid integrates a cell's edge well if the noise blurs it by this many spacings.
@@ -166,7 +166,7 @@ class GridFilter(NativeMethod):
             own, along = (jnp.moveaxis(x, axis, 0) for x in (weights, z))
             shares = jnp.minimum(own[1:], own[:-1])[..., None]
             moves = along[1:] - along[:-1]
-            moves = moves if period is None else short_way(moves, period[(None,) * n])
+            moves = moves if period is None else wrapped_difference(moves, period[(None,) * n])
             found.append((shares * moves**2).sum(range(n)))
         return jnp.sqrt(jnp.stack(found).max(0))
 
@@ -228,14 +228,14 @@ def _flat(factor: linalg.Factor) -> Float[Array, "n n"]:
     return jnp.diag(~factor.positive).astype(factor.root.dtype)
 
 
-def _through(curve: Curve, belief: Components) -> tuple[Components, Float[Array, "e N"]]:
+def _through(function: StateFunction, belief: Components) -> tuple[Components, Float[Array, "e N"]]:
     """Its values at the points, and the belief without those few at which it has none."""
-    values, defined = evaluated(curve, belief.means[:, None])
+    values, defined = evaluated(function, belief.means[:, None])
     return belief._replace(weights=where_defined(belief.weights, defined)), values[:, 0]
 
 
-def _read(curve: Curve, seen: Bool[Array, " p"], x: Array) -> Array:
-    return jnp.where(linalg.lift(seen, x.ndim), curve(x), 0)
+def _read(function: StateFunction, seen: Bool[Array, " p"], x: Array) -> Array:
+    return jnp.where(linalg.lift(seen, x.ndim), function(x), 0)
 
 
 def _scattered_transform(

@@ -11,7 +11,13 @@ from jaxtyping import Array, Float, Int
 from jaxqgsf._arrays import MOST_WORKING_NUMBERS, check_size
 from jaxqgsf._filters.baselines.likelihood import draw_within
 from jaxqgsf._filters.baselines.particle import ParticleFilter, resample, uniform
-from jaxqgsf._filters.gsf.readings import Outcome, Output, Reading, absorb_in_turn, with_noises
+from jaxqgsf._filters.gsf.readings import (
+    Output,
+    Reading,
+    ReadingResult,
+    absorb_in_turn,
+    with_noises,
+)
 from jaxqgsf._filters.method import Correction, Prediction
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.arithmetic import at_most, fast_log, tiny
@@ -73,7 +79,7 @@ class RaoBlackwellFilter(ParticleFilter):
     def _correct(self, belief: Belief, step: Step) -> Correction:
         (p, n), words, count = step.C.shape, self._words(), self.particles + 2
 
-        def absorb(joint: Components, reading: Reading) -> tuple[Components, Outcome]:
+        def absorb(joint: Components, reading: Reading) -> tuple[Components, ReadingResult]:
             positions = count * reading.extra + lax.iota(jnp.uint32, count)
             random = kernel(lambda: uniform(words, step.number, positions))
             return _absorb(joint, reading.output, random)
@@ -89,7 +95,7 @@ class RaoBlackwellFilter(ParticleFilter):
 
 def _absorb(
     belief: Components, output: Output, random: Float[Array, " N+2"]
-) -> tuple[Components, Outcome]:
+) -> tuple[Components, ReadingResult]:
     cell, (d, count), dtype = output.cell, belief.means.shape, belief.means.dtype
     phases = random[count:]
 
@@ -101,8 +107,8 @@ def _absorb(
         mass = exact.mass * jnp.where(cell.width > 0, 1, first.inverse_sd)
         # Ties are broken at random. In one order, two outputs' draws would go together.
         keys = _sort_keys(z + _DITHER * first.sd * random[:count].astype(dtype))
-        if cell.junk is not None:
-            logs = cell.junk.mixed(fast_log(mass) - exact.exponent)[0]
+        if cell.outlier is not None:
+            logs = cell.outlier.mixed(fast_log(mass) - exact.exponent)[0]
             return first, keys, *reweigh(belief.weights, -logs)
         return first, keys, *reweigh(belief.weights * mass, exact.exponent)
 
@@ -128,7 +134,7 @@ def _absorb(
             jnp.where(cell.seen, first.residuals, belief.covs),
         )
 
-    return kernel(move), Outcome(log_likelihood, impossible)
+    return kernel(move), ReadingResult(log_likelihood, impossible)
 
 
 def _sort_keys(z: Float[Array, " N"]) -> Int[Array, " N"]:

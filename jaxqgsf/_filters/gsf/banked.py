@@ -20,9 +20,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.plan import Plan
-from jaxqgsf._filters.gsf.readings import Outcome, Output, Reading, Split, absorb_in_turn, taken
+from jaxqgsf._filters.gsf.readings import (
+    Output,
+    Reading,
+    ReadingResult,
+    Split,
+    absorb_in_turn,
+    taken,
+)
 from jaxqgsf._filters.gsf.sensors import surprise_in, surprises
-from jaxqgsf._filters.gsf.trail import BankTrail, absorbed
+from jaxqgsf._filters.gsf.tape import BankTape, reading_tape
 from jaxqgsf._filters.method import Correction
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import householder, linalg
@@ -70,10 +77,10 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Correction:
         rows = jnp.concatenate([step.C, noises], axis=1)
     outputs = Output(rows, noises, None, step.bounds)
     # A gradient works each split out again: storing its parts is slower, and far larger.
-    absorb = functools.partial(_absorb, plan, step.keeps_trail)
+    absorb = functools.partial(_absorb, plan, step.keeps_tape)
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
 
-    def in_its_group(state: _State, reading: Reading) -> tuple[_State, Outcome]:
+    def in_its_group(state: _State, reading: Reading) -> tuple[_State, ReadingResult]:
         view, outcome = absorb(_View(*state.moments, *taken(state.groups, reading.extra)), reading)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.extra, axis=0)
         return _State(view[:3], jax.tree.map(put, state.groups, view[3:])), outcome
@@ -84,7 +91,7 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Correction:
     end, outcomes = kernel(lambda: absorb_in_turn(in_its_group, start, readings, choose))
     (mean, root, _), (loadings, shapes) = end
     corrected = Bank(mean[:n], root[:n], loadings, shapes, bank.groups)
-    return outcomes.correction(corrected, outcomes.trail)
+    return outcomes.correction(corrected, outcomes.tape)
 
 
 def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]) -> Int[Array, ""]:
@@ -105,7 +112,9 @@ def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]
     return kept(kernel(chosen))
 
 
-def _absorb(plan: Plan, keeps_trail: bool, view: _View, given: Reading) -> tuple[_View, Outcome]:
+def _absorb(
+    plan: Plan, keeps_tape: bool, view: _View, given: Reading
+) -> tuple[_View, ReadingResult]:
     """The view after one reading. A missing one only turns the mixture onto the new axes."""
     reading, sensor, group = given
     left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
@@ -139,9 +148,9 @@ def _absorb(plan: Plan, keeps_trail: bool, view: _View, given: Reading) -> tuple
         )
 
     new, *moments = kernel(updated)
-    merged = absorbed(merge, seen, reading.cell, sensor)
-    trail = BankTrail(merged, group, view.shape, axes, loadings, *moments)
-    return new, Outcome(*split[1:], surprise, trail if keeps_trail else None)
+    merged = reading_tape(merge, seen, reading.cell, sensor)
+    tape = BankTape(merged, group, view.shape, axes, loadings, *moments)
+    return new, ReadingResult(*split[1:], surprise, tape if keeps_tape else None)
 
 
 def _standardised(

@@ -52,10 +52,10 @@ def split_exactly(
     exact = cell.truncate(z.mean, z.inverse_sd)
     mass = exact.mass * jnp.where(cell.width > 0, 1, z.inverse_sd)
     weights, log_likelihood, impossible = reweigh(parents.weights * mass, exact.exponent)
-    junk, true, kept = None, 1, weights
-    if cell.junk is not None:
-        log_likelihood, junk, true = cell.junk.mixed(log_likelihood)
-        kept = true * weights + junk * parents.weights
+    outlier, true, kept = None, 1, weights
+    if cell.outlier is not None:
+        log_likelihood, outlier, true = cell.outlier.mixed(log_likelihood)
+        kept = true * weights + outlier * parents.weights
 
     # No weight is left quite zero, so that every group of children has a mean. Parents that rest on
     # this floor survive readings that rule them out, and never forget: their derivatives can grow
@@ -98,26 +98,26 @@ def split_exactly(
         offsets,
         variances,
     )
-    if junk is None:
+    if outlier is None:
         return Split(children, log_likelihood, impossible)
 
     # The bound keeps the moments of such a child in scale.
-    centre = jnp.where(junk > 0, clip(exact.mean, -_FARTHEST, _FARTHEST), exact.mean)
+    centre = jnp.where(outlier > 0, clip(exact.mean, -_FARTHEST, _FARTHEST), exact.mean)
     inside = (
         true * children.weights[:, None] * shares,
         stretch[:, None] * (offsets - offset[:, None]),
         (stretch * stretch)[:, None] * variances,
     )
     ones = jnp.ones_like(centre)
-    moments = (jnp.where(junk > 0, x, 0) for x in (-centre, ones))
-    parent = junk * parents.weights, *moments
+    moments = (jnp.where(outlier > 0, x, 0) for x in (-centre, ones))
+    parent = outlier * parents.weights, *moments
     centres = means + z.directions * centre[None]
-    lines = _with_junk(inside, parent, pooled)
+    lines = _with_outlier_child(inside, parent, pooled)
     children = Children(ones, centres, z.directions, z.residuals, *lines)
-    return Split(children, log_likelihood, impossible & (junk == 0))
+    return Split(children, log_likelihood, impossible & (outlier == 0))
 
 
-def _with_junk(
+def _with_outlier_child(
     inside: tuple[Array, ...], parent: tuple[Array, ...], pooled: bool
 ) -> tuple[Array, ...]:
     """Shares, offsets and variances, where the last child is the parent as it was: junk.

@@ -161,7 +161,7 @@ class GSF(NativeMethod):
             gains_from_batching=not greedy,
             stores_little=not greedy,
             capacity=plan.capacity,
-            trail_size=_trail_size(plan, model),
+            tape_size=_tape_size(plan, model),
         )
 
     def _start(self, prior: Components, model: StateSpace | None) -> Belief:
@@ -221,7 +221,7 @@ def _directions(plan: Plan, n: int, p: int) -> int:
     return shaped_directions(plan.used, n, p) if plan.groups else n
 
 
-def _trail_size(plan: Plan, model: StateSpace) -> int:
+def _tape_size(plan: Plan, model: StateSpace) -> int:
     count, p, each = plan.used, model.p, (_directions(plan, model.n, model.p) + 1) ** 2
     if plan.reduction == "greedy":
         return count * plan.slices**p * each

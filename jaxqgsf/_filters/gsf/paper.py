@@ -31,15 +31,15 @@ from jaxtyping import Array, Float
 from jaxqgsf._arrays import cast
 from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.readings import (
-    Outcome,
     Output,
     Reading,
+    ReadingResult,
     Split,
     absorb_in_turn,
     unless_unread,
     with_noises,
 )
-from jaxqgsf._filters.gsf.trail import merge_by, trail_of_product
+from jaxqgsf._filters.gsf.tape import merge_by, tape_of_product
 from jaxqgsf._filters.method import Correction
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.children import Children
@@ -72,13 +72,13 @@ def split_as_published(parents: Components, output: Output, indicator: Indicator
 def expand(belief: Components, step: Step, indicator: Indicator, exact: bool) -> Correction:
     """The correction with no reduction: K**p children for each component."""
 
-    def absorb(parents: Components, reading: Reading) -> tuple[Components, Outcome]:
+    def absorb(parents: Components, reading: Reading) -> tuple[Components, ReadingResult]:
         if exact:
             split = split_exactly(parents, reading.output, indicator, pooled=True)
         else:
             split = split_as_published(parents, reading.output, indicator)
         used, unchanged = split.is_used(reading.output.cell), _spaced(parents, indicator.components)
-        return unless_unread(used, split.children.expanded(), unchanged), Outcome(*split[1:])
+        return unless_unread(used, split.children.expanded(), unchanged), ReadingResult(*split[1:])
 
     joint, outcomes = absorb_in_turn(absorb, *with_noises(belief, step), grows=True)
     correction, cells = outcomes.correction(joint.leading(len(belief.means))), step.bounds
@@ -94,10 +94,10 @@ def reduce(
     merge = merge_by(
         lambda x: merge_greedily(_pruned(x, most)[0], capacity),
         Children.unsplit(children),
-        step.keeps_trail,
+        step.keeps_tape,
     )
-    trail = trail_of_product(merge, step.bounds, slices) if step.keeps_trail else None
-    return expanded._replace(belief=merge.merged, dropped=_pruned(children, most)[1], trail=trail)
+    tape = tape_of_product(merge, step.bounds, slices) if step.keeps_tape else None
+    return expanded._replace(belief=merge.merged, dropped=_pruned(children, most)[1], tape=tape)
 
 
 def _spaced(parents: Components, children: int) -> Components:

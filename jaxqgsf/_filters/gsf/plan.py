@@ -42,7 +42,7 @@ class Plan(NamedTuple):
 
     def passes_for(self, cell: Bounds) -> tuple[int, ...]:
         """A reading that may be an outlier leaves a second mode, which is wide and light."""
-        if cell.junk is None or len(self.passes) > 1:
+        if cell.outlier is None or len(self.passes) > 1:
             return self.passes
         return in_passes(self.used, FOR_MODES)
 

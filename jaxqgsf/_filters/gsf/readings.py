@@ -54,41 +54,41 @@ class Split(NamedTuple):
 
         Merging the outlier's children would lose their parents' shape.
         """
-        if cell.junk is None:
+        if cell.outlier is None:
             return cell.seen
-        chance = cell.junk.share_of(self.log_likelihood)
+        chance = cell.outlier.share_of(self.log_likelihood)
         return cell.seen & (chance < 1 - epsilon(chance) ** 0.75)
 
 
-class Outcome(NamedTuple):
+class ReadingResult(NamedTuple):
     """Of one reading, or of each."""
 
     log_likelihood: Float[Array, ""]
     impossible: Bool[Array, ""]
     surprise: Float[Array, ""] | None = None
-    trail: PyTree = None
+    tape: PyTree = None
 
-    def correction(self, belief: Belief, trail: PyTree = None) -> Correction:
+    def correction(self, belief: Belief, tape: PyTree = None) -> Correction:
         """That of the whole step."""
         faults = {"impossible": self.impossible.any(0)}
         surprise = None if self.surprise is None else self.surprise.sum()
-        return Correction(belief, self.log_likelihood.sum(), faults, None, surprise, trail)
+        return Correction(belief, self.log_likelihood.sum(), faults, None, surprise, tape)
 
 
 def absorb_in_turn(
-    absorb: Callable[[_State, Reading], tuple[_State, Outcome]],
+    absorb: Callable[[_State, Reading], tuple[_State, ReadingResult]],
     state: _State,
     readings: Reading,
     choose: Callable[[_State, Bool[Array, " p"]], Int[Array, ""]] | None = None,
     grows: bool = False,
-) -> tuple[_State, Outcome]:
+) -> tuple[_State, ReadingResult]:
     """The state after all readings, and their outcomes on a first axis.
 
     They come in their own order, unless `choose` picks the next of those that are waiting. A state
     that `grows` has its loop written out.
     """
 
-    def step(carry: tuple[_State, Array | None], reading: Reading) -> tuple[PyTree, Outcome]:
+    def step(carry: tuple[_State, Array | None], reading: Reading) -> tuple[PyTree, ReadingResult]:
         state, waiting = carry
         if choose is not None and waiting is not None:
             reading = taken(readings, choose(state, waiting))
@@ -96,7 +96,7 @@ def absorb_in_turn(
         state, (log_likelihood, impossible, *rest) = absorb(state, reading)
         seen = reading.output.cell.seen
         outcome = jnp.where(seen, log_likelihood, 0), reading.sensor & seen & impossible
-        return (state, waiting), Outcome(*outcome, *rest)
+        return (state, waiting), ReadingResult(*outcome, *rest)
 
     carry = state, choose and jnp.ones(len(readings.sensor), bool)
     (state, _), outcomes = (_written_out if grows else loops.scan)(step, carry, readings)

@@ -58,7 +58,7 @@ def surprises(
     so that a doubtful one is judged by all the others.
     """
     beyond = jnp.maximum(cells.lower - means, means - cells.upper)
-    beyond = beyond if cells.junk is None else -beyond
+    beyond = beyond if cells.outlier is None else -beyond
     return lax.stop_gradient(beyond * rsqrt(at_least(variances, tiny(means) ** 2)))
 
 

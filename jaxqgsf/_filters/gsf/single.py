@@ -16,9 +16,9 @@ from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.grouping import group_by_index, group_by_kl
 from jaxqgsf._filters.gsf.plan import Plan
 from jaxqgsf._filters.gsf.readings import (
-    Outcome,
     Output,
     Reading,
+    ReadingResult,
     Split,
     absorb_in_turn,
     unless_unread,
@@ -26,7 +26,7 @@ from jaxqgsf._filters.gsf.readings import (
 )
 from jaxqgsf._filters.gsf.reduction import Reduction
 from jaxqgsf._filters.gsf.sensors import surprise_in, surprises
-from jaxqgsf._filters.gsf.trail import MixtureTrail, absorbed, merge_by
+from jaxqgsf._filters.gsf.tape import MixtureTape, merge_by, reading_tape
 from jaxqgsf._filters.method import Correction
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
@@ -37,7 +37,7 @@ from jaxqgsf._gaussian.lattice import KEEP_SUMS, Merge, kept, reduce_mixture, re
 from jaxqgsf._gaussian.merge import merge_greedily
 from jaxqgsf._gaussian.mixture import returned, to_mixture
 from jaxqgsf._gaussian.regression import count_pieces, pieces_of, split
-from jaxqgsf._gaussian.stencil import Curve
+from jaxqgsf._gaussian.stencil import StateFunction
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla.kernel import kernel
 
@@ -54,17 +54,22 @@ def correct_mixture(belief: Components, step: Step, plan: Plan) -> Correction:
         sensor=readings.sensor if sensors is None else sensors,
         extra=(jnp.arange(p), linalg.diagonal(step.R)),
     )
-    absorb = functools.partial(_absorb, plan, step.system.h, n, step.keeps_trail)
+    absorb = functools.partial(_absorb, plan, step.system.h, n, step.keeps_tape)
     # A gradient works each split out again: storing its parts is slower, and far larger.
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
     joint, outcomes = absorb_in_turn(absorb, joint, readings)
-    trail = outcomes.trail and MixtureTrail(outcomes.trail, joint if len(joint.means) > n else None)
-    return outcomes.correction(joint.leading(n), trail)
+    tape = outcomes.tape and MixtureTape(outcomes.tape, joint if len(joint.means) > n else None)
+    return outcomes.correction(joint.leading(n), tape)
 
 
 def _absorb(
-    plan: Plan, h: Curve | None, n: int, keeps_trail: bool, belief: Components, reading: Reading
-) -> tuple[Components, Outcome]:
+    plan: Plan,
+    h: StateFunction | None,
+    n: int,
+    keeps_tape: bool,
+    belief: Components,
+    reading: Reading,
+) -> tuple[Components, ReadingResult]:
     """Split each of the M components into K, and merge them back into M."""
     parents, output, normal = belief, reading.output, reading.output.row[:n]
     if h is not None:
@@ -79,15 +84,15 @@ def _absorb(
     if plan.passes:
         merge = reduce_on_lattice(children, plan.used, plan.passes_for(output.cell), normal, n)
     else:
-        merge = _reduce(plan, children, keeps_trail)
+        merge = _reduce(plan, children, keeps_tape)
 
     used = split.is_used(output.cell)
     corrected = unless_unread(used, merge.merged, belief)
-    trail = absorbed(merge._replace(merged=corrected), used, output.cell, reading.sensor)
-    return corrected, Outcome(*split[1:], surprise, trail if keeps_trail else None)
+    tape = reading_tape(merge._replace(merged=corrected), used, output.cell, reading.sensor)
+    return corrected, ReadingResult(*split[1:], surprise, tape if keeps_tape else None)
 
 
-def _reduce(plan: Plan, children: Children, keeps_trail: bool) -> Merge:
+def _reduce(plan: Plan, children: Children, keeps_tape: bool) -> Merge:
     count, indices, reduction = plan.used, plan.indicator.components, plan.reduction
     if not isinstance(reduction, Reduction) and count % indices == 0:
         return _GROUPINGS[reduction](children)
@@ -99,7 +104,7 @@ def _reduce(plan: Plan, children: Children, keeps_trail: bool) -> Merge:
         members = (jnp.arange(count * indices) % indices)[None] == jnp.arange(indices)[:, None]
         return merge_greedily(expanded.merged(members), count)
 
-    return merge_by(reduce, children, keeps_trail)
+    return merge_by(reduce, children, keeps_tape)
 
 
 def _most_surprising_first(belief: Components, step: Step) -> tuple[Step, Bool[Array, "2 2"]]:
@@ -118,7 +123,7 @@ def _most_surprising_first(belief: Components, step: Step) -> tuple[Step, Bool[A
 
 
 def _with_sensor(
-    belief: Components, reading: Reading, curve: Curve, n: int
+    belief: Components, reading: Reading, function: StateFunction, n: int
 ) -> tuple[Components, Output]:
     """The belief in pieces, with the sensor's value as a last coordinate, and its output."""
     output, (channel, noise) = reading.output, reading.extra
@@ -127,15 +132,15 @@ def _with_sensor(
     def judge(own: Array) -> Array:
         return noise + own * (rounding / (own + rounding + tiny(own) ** 2))
 
-    pieces = pieces_of(belief, Partial(_channel, curve, channel, output.cell.seen), n, judge)
+    pieces = pieces_of(belief, Partial(_channel, function, channel, output.cell.seen), n, judge)
     coupling = None if output.coupling is None else jnp.pad(output.coupling, (0, 1))
     row = jnp.pad(output.row, (0, 1), constant_values=1)
     return pieces.joint(), output._replace(row=row, coupling=coupling)
 
 
-def _channel(curve: Curve, channel: Array, seen: Array, x: Array) -> Array:
+def _channel(function: StateFunction, channel: Array, seen: Array, x: Array) -> Array:
     """A sensor that was not read need not be defined."""
-    return jnp.where(seen, lax.dynamic_index_in_dim(curve(x), channel), 0)
+    return jnp.where(seen, lax.dynamic_index_in_dim(function(x), channel), 0)
 
 
 def first_mixture(prior: Components, model: StateSpace | None, count: int) -> Components:

@@ -15,7 +15,7 @@ from jaxqgsf._arrays import Numbers
 _Class = TypeVar("_Class", bound=type)
 
 
-class Block(NamedTuple):
+class Subsystem(NamedTuple):
     """A part's k states. It adds `loading @ x + D @ u + output_offset` to its output.
 
     In continuous time A, Q, B and `state_offset` are rates. `suffixes` tell the states apart.
@@ -48,7 +48,7 @@ class Part(abc.ABC):
     _fitted: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         """`xp` is NumPy or jax.numpy."""
 
 
@@ -78,10 +78,10 @@ class Level(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("variance",)
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         one = xp.ones((1, 1))
         start = self.initial_mean * one[0], self.initial_variance * one
-        return [Block(one * (not continuous), self.variance * one, *start, np.ones(1), ("",))]
+        return [Subsystem(one * (not continuous), self.variance * one, *start, np.ones(1), ("",))]
 
 
 @_pytree
@@ -117,7 +117,7 @@ class Trend(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("level_variance", "slope_variance", "time_constant")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         rate = 1 / self.time_constant
         A = [[0, 1], [0, -rate]] if continuous else [[1, 1], [0, xp.exp(-rate)]]
         lost = 2 * rate if continuous else -xp.expm1(-2 * rate)
@@ -125,7 +125,7 @@ class Trend(Part):
         slope = self.slope_variance / xp.where(settles, lost, 1)
         start = [self.initial_variance, xp.where(settles, slope, self.initial_variance)]
         return [
-            Block(
+            Subsystem(
                 xp.array(A, float),
                 xp.diag(xp.array([self.level_variance, self.slope_variance], float)),
                 xp.array([self.initial_mean, 0], float),
@@ -167,11 +167,11 @@ class Season(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("variance",)
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         eye, loading = xp.eye(2), np.array([1.0, 0])
         rest = self.variance * eye, xp.zeros(2), self.initial_variance * eye, loading
         return [
-            Block(_turn(xp, self.period / j, 0.0, continuous), *rest, (f"_{j}", f"_{j}_ahead"))
+            Subsystem(_turn(xp, self.period / j, 0.0, continuous), *rest, (f"_{j}", f"_{j}_ahead"))
             for j in range(1, self.harmonics + 1)
         ]
 
@@ -207,11 +207,11 @@ class Cycle(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("period", "time_constant", "variance")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         A = _turn(xp, self.period, 1 / self.time_constant, continuous)
         Q = self.variance * xp.diag(xp.array([1.0 - self.smooth, 1.0]))
         start = xp.zeros(2), _stationary(xp, A, Q, continuous)
-        return [Block(A, Q, *start, np.array([1.0, 0]), ("", "_ahead"))]
+        return [Subsystem(A, Q, *start, np.array([1.0, 0]), ("", "_ahead"))]
 
 
 @_pytree
@@ -240,12 +240,12 @@ class Autoregression(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("coefficients", "variance")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         k = len(self.coefficients)
         A, first = xp.vstack([self.coefficients, xp.eye(k)[:-1]]), np.eye(k)[0]
         Q = self.variance * xp.diag(first)
         suffixes = ("", *(f"_lag_{i}" for i in range(1, k)))
-        return [Block(A, Q, xp.zeros(k), _stationary(xp, A, Q, False), first, suffixes)]
+        return [Subsystem(A, Q, xp.zeros(k), _stationary(xp, A, Q, False), first, suffixes)]
 
 
 @_pytree
@@ -279,18 +279,18 @@ class Inputs(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("gains", "time_constants")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Block]:
+    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
         k, gains = len(self.time_constants), xp.asarray(self.gains, float)
         eye, offset = np.eye(k), -(gains * self.operating_point).sum()
         suffixes = tuple(f"_lag_{i}" if i else "" for i in range(k))
         rest = 0 * eye, np.zeros(k), self.initial_variance * xp.eye(k), eye[:1].sum(0), suffixes
         if not k:
-            return [Block(eye, *rest, D=gains, output_offset=offset)]
+            return [Subsystem(eye, *rest, D=gains, output_offset=offset)]
         rates = 1 / xp.asarray(self.time_constants, float)
         shares = rates if continuous else -xp.expm1(-rates)
         A = eye * (not continuous) + shares[:, None] * (np.eye(k, k=1) - eye)
         driven = shares * eye[-1]
-        return [Block(A, *rest, B=xp.outer(driven, gains), state_offset=driven * offset)]
+        return [Subsystem(A, *rest, B=xp.outer(driven, gains), state_offset=driven * offset)]
 
 
 KINDS: dict[str, type[Part]] = {

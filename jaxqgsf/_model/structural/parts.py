@@ -16,11 +16,11 @@ from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.structural.kinds import (
     KINDS,
     Autoregression,
-    Block,
     Cycle,
     Inputs,
     Part,
     Season,
+    Subsystem,
     Trend,
 )
 
@@ -151,7 +151,7 @@ class Parts(eqx.Module):
         R = values.get("R", self.R)
         return Parts(*parts, R=R, quantizer=self.quantizer, continuous=self.continuous)
 
-    def _blocks(self, xp: Any) -> list[tuple[Part, Block]]:
+    def _blocks(self, xp: Any) -> list[tuple[Part, Subsystem]]:
         return [(part, block) for part in self.parts for block in part._blocks(xp, self.continuous)]
 
 
@@ -201,17 +201,17 @@ def _outputs(parts: tuple[Part, ...]) -> int:
     return 1 + max(part.output for part in parts)
 
 
-def _ends(blocks: list[tuple[Part, Block]]) -> np.ndarray:
+def _ends(blocks: list[tuple[Part, Subsystem]]) -> np.ndarray:
     return np.cumsum([len(block.loading) for _, block in blocks])
 
 
-def _firsts(blocks: list[tuple[Part, Block]]) -> dict[int, int]:
+def _firsts(blocks: list[tuple[Part, Subsystem]]) -> dict[int, int]:
     """Each sensor's first state."""
     owners = [part.output for part, block in blocks for _ in block.loading]
     return {output: owners.index(output) for output in set(owners)}
 
 
-def _summing(blocks: list[tuple[Part, Block]]) -> tuple[np.ndarray, np.ndarray]:
+def _summing(blocks: list[tuple[Part, Subsystem]]) -> tuple[np.ndarray, np.ndarray]:
     """From the parts' own states to the model's, and back.
 
     With the sum as a state, every verb and command reports the signal itself, and its deviation.

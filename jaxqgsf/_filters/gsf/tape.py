@@ -12,37 +12,37 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
-from jaxqgsf._gaussian.unmerge import Lineage
+from jaxqgsf._gaussian.unmerge import MergeTape
 from jaxqgsf._model.cells import Bounds
 
 
-class Absorbed(NamedTuple):
+class ReadingTape(NamedTuple):
     """One split and merge. Unless it was `used`, the mixture was left as it was.
 
     The children come in J equal parts, and `outliers[k]` marks those that take sensor k's reading
     for an outlier. It is None if the quantizer has no glitches.
     """
 
-    merge: Lineage
+    merge: MergeTape
     used: Bool[Array, ""]
     outliers: Bool[Array, "p J"] | None
 
 
-class MixtureTrail(NamedTuple):
+class MixtureTape(NamedTuple):
     """Of a single mixture. `joint` is the last one, if it had a dense R's noises in it."""
 
-    readings: Absorbed
+    readings: ReadingTape
     joint: Components | None
 
 
-class BankTrail(NamedTuple):
+class BankTape(NamedTuple):
     """Of one reading in a bank, in the notation of `banked.py`.
 
     The group's mixture was `shape`, and the coordinates along `axes` had the covariance `loadings`
     with it. The reading gave those coordinates this `mean` and `root`.
     """
 
-    reading: Absorbed
+    reading: ReadingTape
     group: Int[Array, ""]
     shape: Components
     axes: Float[Array, "n d"]
@@ -51,13 +51,13 @@ class BankTrail(NamedTuple):
     root: Float[Array, "d d"]
 
 
-def absorbed(merge: Merge, used: Array, cell: Bounds, sensor: Bool[Array, " p"]) -> Absorbed:
+def reading_tape(merge: Merge, used: Array, cell: Bounds, sensor: Bool[Array, " p"]) -> ReadingTape:
     """For one reading. Each parent's last child takes it for an outlier; all do if it is unused."""
-    if cell.junk is None:
-        return Absorbed(Lineage.of(merge), used, None)
+    if cell.outlier is None:
+        return ReadingTape(MergeTape.of(merge), used, None)
     count = merge.children.shares.shape[1]
     last = jnp.where(used, jnp.arange(count) == count - 1, cell.seen)
-    return Absorbed(Lineage.of(merge), used, sensor[:, None] & last[None])
+    return ReadingTape(MergeTape.of(merge), used, sensor[:, None] & last[None])
 
 
 def merge_by(
@@ -84,7 +84,7 @@ def merge_by(
     return Merge(kept, jnp.maximum(bins, 0).T, merged)
 
 
-def trail_of_product(merge: Merge, cells: Bounds, slices: int) -> MixtureTrail:
+def tape_of_product(merge: Merge, cells: Bounds, slices: int) -> MixtureTape:
     """For one merge of all `slices**p` children of each parent, which come parent by parent."""
     p, count = len(cells.seen), len(merge.merged.weights)
 
@@ -95,7 +95,7 @@ def trail_of_product(merge: Merge, cells: Bounds, slices: int) -> MixtureTrail:
 
     children = Children(*map(by_slice, merge.children, (0, 1, 1, 2, 0, 0, 0)))
     last = np.indices([slices] * p).reshape(p, -1) == slices - 1
-    outliers = None if cells.junk is None else last & cells.seen[:, None]
+    outliers = None if cells.outlier is None else last & cells.seen[:, None]
     merge = Merge(children, by_slice(merge.bins, 1), merge.merged)
-    one = Absorbed(Lineage.of(merge), jnp.array(True), outliers)
-    return MixtureTrail(jax.tree.map(lambda x: x[None], one), None)
+    one = ReadingTape(MergeTape.of(merge), jnp.array(True), outliers)
+    return MixtureTape(jax.tree.map(lambda x: x[None], one), None)

@@ -14,14 +14,14 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, fast_exp, tiny
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.unwrapping import Unwrapped
-from jaxqgsf._smoothing.backward import WayBack
+from jaxqgsf._smoothing.backward import BackwardPass
 
 # To either side. With a deviation of over two periods, every angle is covered anyway.
-_TURNS = 6
+_PERIODS = 6
 
 
-def other_turns(
-    step: Step, predicted: Belief, way: WayBack
+def wrapping_uncertainty(
+    step: Step, predicted: Belief, way: BackwardPass
 ) -> tuple[Float[Array, " n"], Float[Array, "n n"]] | None:
     """The mean and the covariance that they add to the state, as the earlier steps see it."""
     if (period := step.bounds.period) is None:
@@ -35,12 +35,13 @@ def other_turns(
     variances = (linalg.apply(C, cov) * C).sum(1) + linalg.diagonal(step.R) + cells.span**2 / 12
     variances += tiny(cov)
     wraps = cells.seen & (period > 0)
-    if step.verdict is not None:
-        wraps &= ~step.verdict.suspect | step.verdict.believed
+    if step.screening is not None:
+        wraps &= ~step.screening.suspect | step.screening.believed
     z = linalg.apply(C, mean)
-    miss = jnp.where(wraps, cells.centre + cells.turns_to(z) - z, 0)[None]
+    miss = jnp.where(wraps, cells.centre + cells.unwrapping_shift(z) - z, 0)[None]
     shifts = (
-        jnp.arange(-_TURNS, _TURNS + 1, dtype=z.dtype)[:, None] * jnp.where(wraps, period, 0)[None]
+        jnp.arange(-_PERIODS, _PERIODS + 1, dtype=z.dtype)[:, None]
+        * jnp.where(wraps, period, 0)[None]
     )
     chances = fast_exp(at_most(-shifts * (0.5 * shifts + miss) / variances[None], 0))
     chances /= chances.sum(0, keepdims=True)

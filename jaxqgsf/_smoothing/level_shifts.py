@@ -11,17 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jaxqgsf._filters.step import Verdict
+from jaxqgsf._filters.step import Screening
 
 # A reading that is less likely than this to be an outlier is out of a jump's reach.
 _CALM = 0.01
 
 
-def without_jumps(verdicts: Verdict, xp: Any) -> Float[Any, "T p"]:
+def without_level_shifts(screening: Screening, xp: Any) -> Float[Any, "T p"]:
     """The probabilities of outliers, but zero in the runs that end up believed, and in the readings
     before them that only they cast doubt on."""
-    seen, suspect, continues, believed = verdicts[:4]
-    glitch = verdicts.probability
+    seen, suspect, continues, believed = screening[:4]
+    glitch = screening.probability
     steps = xp.arange(len(seen))[:, None]
 
     def believed_before(stops: Any) -> Any:
