@@ -132,7 +132,7 @@ def command(log: Path, cache: Path) -> tuple[float, float, int]:
         capture_output=True,
     )
     cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-    return time.perf_counter() - start, cpu, len(list(cache.glob("*-cache")))
+    return time.perf_counter() - start, cpu, len(list(cache.glob("*.jaxqgsf")))
 
 
 def timing(folder: Path) -> None:

@@ -1,9 +1,17 @@
-"""What a person waits for, on example 2: first calls, new lengths, and one reading at a time."""
+"""What a person waits for: first calls, commands, and one reading at a time.
 
+    python -m experiments.waiting [calls] [commands] [latencies]
+
+Each call and command is run with an empty cache folder, and then again in a second process. Times
+are CPU time, which other work on the machine changes least, and are single measurements.
+"""
+
+import functools
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,56 +23,116 @@ import numpy as np
 from jaxtyping import Array
 
 import jaxqgsf as qg
-from experiments import common, peers
+from experiments import common, hard_models, peers
 
-PROCESSES = 3
-IMPORT = """
-import time, jax, equinox
-start = time.perf_counter()
-import jaxqgsf
-bare = time.perf_counter()
-jaxqgsf.filter
-print(bare - start, time.perf_counter() - start)
-"""
+STEPS = 100
+# Each line is a process, which makes these calls in turn.
+CALLS = [
+    *((case, x) for case in ("example 2", "encoder") for x in ("filter smooth", "smooth", "fit")),
+    ("pendulum", "smooth"),
+]
 
 
-def log(steps: int) -> tuple[qg.Model, np.ndarray, np.ndarray]:
-    two = common.example(2)
-    u, _, y = (np.asarray(x[0]) for x in two.runs(1, steps))
-    return two.model, y, u
+def swing(x: Array, _: None) -> Array:
+    speed = x[1] - 0.05 * 9.81 * jnp.sin(x[0])
+    return jnp.stack([x[0] + 0.05 * speed, speed])
 
 
-def first_calls() -> dict[str, float]:
-    """In seconds and megabytes. It must be the first thing that a process does."""
-    model, y, u = log(1000)
-    kalman = jax.jit(peers.dynamax_filter(model))
-
-    def call(verb: Callable[..., Any], steps: int) -> float:
-        return common.seconds(lambda: verb(model, y[:steps], u[:steps]))
-
-    def resident() -> float:
-        pages = Path("/proc/self/statm")
-        if not pages.exists():
-            return np.nan
-        return int(pages.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
-
-    found = {"dynamax's first filter": common.seconds(lambda: kalman(None, y[:100], u[:100]))}
-    found["First filter"] = call(qg.filter, 100)
-    found["filter on 37 steps"], found["filter on 1,000 steps"] = (
-        call(qg.filter, steps) for steps in (37, 1000)
+def model_of(case: str) -> Any:
+    if case == "example 2":
+        return common.example(2).model
+    if case == "encoder":
+        return hard_models.CASES["slow encoder"][0]()
+    return qg.NonlinearModel(
+        dynamics=swing,
+        output=lambda x, u: x[:1],
+        Q=np.diag([1e-4, 3e-3]),
+        R=0.01,
+        initial_mean=[np.radians(150), 0],
+        initial_cov=0.04 * np.eye(2),
+        quantizer=qg.UniformQuantizer(2 * np.pi / 16),
     )
-    before = resident()
-    for steps in range(101, 201):
-        call(qg.filter, steps)
-    grown = resident() - before
-    found["First smooth"], found["smooth on 137 steps"] = (call(qg.smooth, x) for x in (100, 137))
-    found["First fit of A and Q"], found["fit on 137 steps"] = (call(qg.fit, x) for x in (100, 137))
-    return found | {"MB": grown}
 
 
-def latencies() -> dict[str, list[float]]:
+@functools.cache
+def log(case: str, steps: int) -> tuple[Any, np.ndarray, np.ndarray | None]:
+    model = model_of(case)
+    if case != "example 2":
+        return model, np.asarray(qg.simulate(0, model, steps=steps)[1]), None
+    u, _, y = (np.asarray(x[0]) for x in common.example(2).runs(1, steps))
+    return model, y, u
+
+
+def cpu_seconds(call: Callable[[], Any]) -> float:
+    start = time.process_time()
+    jax.block_until_ready(call())
+    return time.process_time() - start
+
+
+def first_calls(case: str, verbs: str, readings: str) -> list[float]:
+    """Seconds for dynamax's first filter, and then for each verb, with its import."""
+    y, u = (x and np.array(x) for x in json.loads(readings))
+    model = model_of(case)
+    kalman = jax.jit(peers.dynamax_filter(model_of("encoder") if case == "pendulum" else model))
+
+    def call(verb: str) -> Any:
+        result = getattr(qg, verb)(model, y, u, **{"free": ["A", "Q"]} if verb == "fit" else {})
+        return result.log_likelihood if verb == "fit" else result.mean
+
+    unit = cpu_seconds(lambda: kalman(None, y, np.zeros((len(y), 0)) if u is None else u))
+    return [unit, *(cpu_seconds(functools.partial(call, verb)) for verb in verbs.split())]
+
+
+def twice(*arguments: object) -> list[tuple[str, float]]:
+    """What Python prints, and its CPU time, in a first process and in a second."""
+
+    def once(cache: str) -> tuple[str, float]:
+        before = sum(os.times()[2:4])
+        done = subprocess.run(
+            [sys.executable, *map(str, arguments)],
+            cwd=common.ROOT,
+            env=os.environ | {"JAXQGSF_CACHE": cache},
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        return done.stdout.decode(), sum(os.times()[2:4]) - before
+
+    with tempfile.TemporaryDirectory() as cache:
+        return [once(cache), once(cache)]
+
+
+def calls() -> None:
+    rows = []
+    for case, verbs in CALLS:
+        readings = json.dumps([x if x is None else x.tolist() for x in log(case, STEPS)[1:]])
+        runs = twice("-m", "experiments.waiting", "--first", case, verbs, readings)
+        units, *each = np.array([json.loads(printed) for printed, _ in runs]).T
+        for k, (verb, seconds) in enumerate(zip(verbs.split(), each, strict=True)):
+            rows.append((case, f"`{verb}`" + ", after `filter`" * k, *seconds, *seconds / units))
+    header = "Seconds: first process", "second", "In dynamax's time: first", "second"
+    common.report("first calls", ("Model", "Call", *header), rows)
+
+
+def commands() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, heater = Path(name), qg.load_model(common.ROOT / "configs" / "heater.toml")
+        # The heater is switched on and off every hundred steps, and only its sensor is logged.
+        y = qg.simulate(0, heater, np.arange(1000) // 100 % 2 * 1.0)[1]
+        np.savetxt(folder / "log.csv", y, "%g", header="sensor", comments="")
+        lines = {
+            "estimate, 1,000 rows": ("estimate", folder / "log.csv", "-o", folder / "out.csv"),
+            "demo": ("demo", "--plot", folder / "demo.png"),
+            "--help": ("--help",),
+        }
+        rows = [
+            (name, *(x[1] for x in twice("-m", "jaxqgsf", *line))) for name, line in lines.items()
+        ]
+    common.report("commands", ("Command", "Seconds: first process", "second"), rows)
+
+
+def latencies() -> None:
     """Median and 99th percentile, in µs, until a call's mean can be read. The loops take turns."""
-    model, y, u = log(200)
+    model, y, u = log("example 2", 200)
     A, B, C, D, Q, R = (np.asarray(getattr(model, name)) for name in "ABCDQR")
 
     @jax.jit
@@ -101,41 +169,17 @@ def latencies() -> dict[str, list[float]]:
                 start = time.perf_counter()
                 update(*reading)
                 times[name].append(time.perf_counter() - start)
-    return {name: list(1e6 * np.percentile(x[len(y) :], [50, 99])) for name, x in times.items()}
-
-
-def printed(*arguments: str) -> str:
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, cwd=common.ROOT, capture_output=True, check=True).stdout.decode()
-
-
-def main() -> None:
-    runs = [json.loads(printed("-m", __spec__.name, "first")) for _ in range(PROCESSES)]
-    unit = np.array([x["dynamax's first filter"] for x in runs])
-    each = {name: np.array([x[name] for x in runs]) for name in runs[0]}
-    grown = each.pop("MB")
-    rows = [(name, np.median(x), np.median(x / unit)) for name, x in each.items()]
-    common.report("first calls", ("Call", "Seconds", "In dynamax's time"), rows)
-
-    imports = np.median([np.array(printed("-c", IMPORT).split(), float) for _ in range(5)], 0)
-    helps = [common.seconds(lambda: printed("-m", "jaxqgsf", "--help")) for _ in range(5)]
-    rows = [
-        ("MB that a hundred lengths add", float(grown.max())),
-        ("Seconds that `import jaxqgsf` adds to JAX's and Equinox's", imports[0]),
-        ("The same, with all that `filter` needs", imports[1]),
-        ("Seconds for `jaxqgsf --help`", np.median(helps)),
-    ]
-    common.report("starting", ("", "Measured"), rows)
-
-    times = latencies()
-    rows = [(name, *x, x[0] / times["A jitted Kalman step"][0]) for name, x in times.items()]
+    figures = {name: 1e6 * np.percentile(x[len(y) :], [50, 99]) for name, x in times.items()}
+    rows = [(name, *x, x[0] / figures["A jitted Kalman step"][0]) for name, x in figures.items()]
     header = "One reading", "Median, µs", "99th percentile", "In the Kalman step's time"
     common.report("one reading", header, rows)
 
 
 if __name__ == "__main__":
     common.double_precision()
-    if sys.argv[1:] == ["first"]:
-        print(json.dumps(first_calls()))
+    if sys.argv[1:2] == ["--first"]:
+        print(json.dumps(first_calls(*sys.argv[2:])))
     else:
-        main()
+        for part in (calls, commands, latencies):
+            if part.__name__ in (sys.argv[1:] or [part.__name__]):
+                part()
