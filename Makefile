@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Compiling every module to bytecode would take half of the time, and few of them are imported.
 PIP := -m pip install --quiet --no-compile
+# Python then keeps the bytecode of those. Without it, each start takes three seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python $(PIP) --editable
 # A file's tests share compiled programs, so it stays with one worker. tests/conftest.py orders them.
 BY_FILE := -q -n 2 --dist loadfile --no-loadscope-reorder

@@ -28,6 +28,7 @@ from jaxqgsf._model.series import as_series
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
+from jaxqgsf._xla.boundary import kept
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +45,9 @@ class Names(NamedTuple):
     time: str
     outputs: Sequence[str]
     states: Sequence[str]
+
+
+_cells = kept()(Quantizer.cells)
 
 
 def _figure(rows: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
@@ -180,7 +184,7 @@ def draw_estimates(
     """
     cells: Any = y
     if model is not None and not isinstance(y, Cells):
-        cells = jax.jit(Quantizer.cells)(model.quantizer, y)
+        cells = _cells(model.quantizer, y)
     time, lower, upper = bands[0].time, np.asarray(cells.lower), np.asarray(cells.upper)
     if model is not None and (period := model.quantizer._period()) is not None:
         lower, upper = _on_nearest_turns(lower, upper, np.asarray(period), bands[0])

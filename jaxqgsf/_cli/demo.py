@@ -50,7 +50,8 @@ def demo(
     with outputs.writing(qg.plot_estimates(ours, model, y, u, truth=states)) as table:
         print(f"{'':15}{'RMS error':>10}{'error from exact, in sd':>26}", file=table)
         for name, result in results.items():
-            misses = np.asarray(result.mean) - states, (result.mean - exact.mean) / deviations
+            mean = np.asarray(result.mean)
+            misses = mean - states, (mean - np.asarray(exact.mean)) / deviations
             error, distance = (np.sqrt(np.mean(np.square(x))) for x in misses)
             print(f"{name:15}{error:10.4f}{distance:26.4f}", file=table)
     say(f"Wrote {plot}")

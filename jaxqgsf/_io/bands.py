@@ -30,9 +30,12 @@ def mixtures_at(
 ) -> tuple[str, Mixture]:
     """What to call a result's band, and its mixtures: single Gaussians if it kept none."""
     label = "smoothed" if isinstance(result, SmoothResult) else "filtered"
-    if result.mixtures is not None:
-        return label, result.mixtures[steps]
-    gaussians = Mixture(np.ones((len(steps), 1)), result.mean[steps, None], result.cov[steps, None])
+    # In NumPy, since JAX would compile a program for each array.
+    given = result.mixtures, result.mean, result.cov
+    mixtures, mean, cov = jax.tree.map(lambda x: np.asarray(x)[steps], given)
+    if mixtures is not None:
+        return label, mixtures
+    gaussians = Mixture(np.ones((len(steps), 1)), mean[:, None], cov[:, None])
     return f"{label} (the band is Gaussian)", gaussians
 
 
@@ -46,7 +49,8 @@ def make_band(
 ) -> Band:
     """`states` has a mixture for each of `steps`."""
     varying = {name: np.asarray(x)[steps] for name, x in varying_arrays(model).items()}
-    found = _intervals(state_space(model), varying, None if u is None else u[steps], states)
+    u = None if u is None else np.asarray(u)[steps]
+    found = _intervals(state_space(model), varying, u, states)
     return Band(label, time, *map(np.asarray, found))
 
 

@@ -20,6 +20,7 @@ from jaxqgsf._io.logs.spacing import even_steps
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._model.simulation import simulate
 from jaxqgsf._storage.output import Report
+from jaxqgsf._xla.boundary import kept
 
 _Column = tuple[int | None, str, np.ndarray]
 """A column's position, if [columns] gives it by one, its name and its values."""
@@ -50,8 +51,13 @@ def read_inputs(file: ModelFile, path: Path, steps: int | None) -> Float[np.ndar
 def draw_inputs(file: ModelFile, steps: int, key: PRNGKeyArray) -> Float[Array, "T m"] | None:
     """As [simulation] describes them, if the model has any."""
     mean, cov = file.simulation.input_mean, file.simulation.input_cov
-    if not len(mean):
-        return None
+    return _normal_rows(key, mean, cov, steps) if len(mean) else None
+
+
+@kept(3)
+def _normal_rows(
+    key: PRNGKeyArray, mean: Float[np.ndarray, " m"], cov: Float[np.ndarray, "m m"], steps: int
+) -> Float[Array, "T m"]:
     white = jax.random.normal(key, (len(mean), steps))
     return linalg.apply(linalg.factor(jnp.asarray(cov)).root, white).T + mean[None]
 

@@ -18,6 +18,7 @@ from jaxqgsf._filters.status import Status
 from jaxqgsf._model.model import sizes
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult, Scores
 from jaxqgsf._monte_carlo.study import Study, score_run
+from jaxqgsf._xla.boundary import for_threads, kept
 from jaxqgsf._xla.kernel import CPU_OPTIONS
 from jaxqgsf._xla.loop_order import WIDTH
 
@@ -70,6 +71,9 @@ def score_chunk(
     shapes = score.eval_shape(numbers[:batch])
     blank = jax.tree.map(lambda x: jnp.zeros((len(numbers), *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, -(-count // batch), add, blank)
+
+
+_kept_score_chunk = kept(3, compiler_options=CPU_OPTIONS)(score_chunk.__wrapped__)
 
 
 def cores() -> int:
@@ -154,6 +158,9 @@ class _Scorer:
     def _compile(self) -> Callable[..., Any]:
         given = self._study, np.zeros(self._slots(), np.int32), np.int32(0)
         placed = jax.device_put(given, self._device)
+        is_default = self._on_cpu and self._device == jax.local_devices()[0]
+        if is_default and (program := for_threads(_kept_score_chunk, *given, self._batch)):
+            return lambda *x: program(placed[0], *x, self._batch)
         options = CPU_OPTIONS if self._on_cpu else None
         return functools.partial(
             score_chunk.lower(*placed, self._batch).compile(options), placed[0]

@@ -17,11 +17,11 @@ from jaxqgsf._xla.kernel import CPU_OPTIONS
 from jaxqgsf._xla.loops import varying_like
 
 try:
-    from jaxqgsf._xla.persistent import persistent
+    from jaxqgsf._xla.persistent import persistent, pinned
     from jaxqgsf._xla.recording import recorded
 except (ImportError, AttributeError):
     # A part of JAX has moved. Programs are then compiled in each process.
-    persistent = recorded = None
+    persistent = pinned = recorded = None
 
 # LLVM's higher levels take a fifth longer, and gain nothing on these programs.
 OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}
@@ -83,6 +83,15 @@ def kept(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
         return cast(_Function, jitted)
 
     return decorate
+
+
+def for_threads(function: Callable[..., Any], *arguments: PyTree) -> Callable[..., Any] | None:
+    """A `kept` function's program for arguments like these, under this thread's settings.
+
+    It is run with them at once. There is none unless they are eager.
+    """
+    with contextlib.suppress(AttributeError):
+        return pinned(function, *arguments) if pinned and is_eager(arguments) else None
 
 
 def as_static(function: Callable[..., Array], *shapes: PyTree) -> Callable[..., Array]:

@@ -53,8 +53,9 @@ def is_source_newer() -> bool:
     return not changes or any(imported <= t <= time.time() + 60 for t in changes)
 
 
+@functools.cache
 def _sources() -> list[Path]:
-    """None if the package runs from an archive or from bytecode, where it cannot be told apart."""
+    """There are none if the package runs from an archive or from bytecode."""
     if Path(__file__).suffix != ".py":
         return []
     walk = os.walk(_PACKAGE)

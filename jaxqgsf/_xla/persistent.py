@@ -75,6 +75,17 @@ def persistent(jitted: Any, static: Sequence[int], settings: object) -> Callable
     return dispatcher
 
 
+def pinned(function: Any, *arguments: object) -> Callable[..., Any] | None:
+    """The program that a `persistent` function runs for these arguments, once it has run it.
+
+    It takes only arguments of the same shapes, and ignores the settings of the calling thread.
+    """
+    dispatch, static = function._cache_miss(*arguments)[1], function._jit_info.static_argnums
+    if dispatch is None or _run(dispatch, static, arguments) is _NOT_RUN:
+        return None
+    return lambda *others: _run(dispatch, static, others)
+
+
 def cached_like_a_trace(function: Callable[..., Any]) -> Callable[..., Any]:
     """A cache that knows JAX's settings, and that `jax.clear_caches` empties."""
     return util.cache()(function)

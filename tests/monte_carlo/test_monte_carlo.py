@@ -3,7 +3,6 @@ import shutil
 import socket
 import subprocess
 import sys
-import types
 
 import jax
 import numpy as np
@@ -62,13 +61,13 @@ def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(
         method = qg.GSF(capacity=4)
         return numbers(qg.monte_carlo(0, scalar(), inputs, runs=runs, methods=method, chunk=chunk))
 
-    sizes, lower = [], chunks.score_chunk.lower
+    sizes, compile = [], chunks._Scorer._compile
 
-    def note(study, numbers, count, abreast):
-        sizes.append((len(numbers), abreast))
-        return lower(study, numbers, count, abreast)
+    def note(scorer):
+        sizes.append((scorer._slots(), scorer._batch))
+        return compile(scorer)
 
-    monkeypatch.setattr(chunks, "score_chunk", types.SimpleNamespace(lower=note))
+    monkeypatch.setattr(chunks._Scorer, "_compile", note)
     abreast = study(50, 21)
     with compilations() as seen:
         assert_same(study(7, 3), jax.tree.map(lambda x: x[:7], abreast), 0)

@@ -127,7 +127,7 @@ class Log:
     ) -> tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"]]:
         """A limit gives an open cell, and a reading `between` levels one of a step about it."""
         cells, invalid = _cells(quantizer, np.where(between, np.nan, self._measured))
-        for row, at in np.argwhere(invalid):
+        for row, at in np.argwhere(np.asarray(invalid)):
             text = f"{self.outputs[row, at]:g} is not a reading that the quantizer gives"
             text += "; check its step, offset and limits"
             raise fault(self.source, text, self.lines[row], self.output_names[at])
