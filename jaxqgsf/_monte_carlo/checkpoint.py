@@ -13,18 +13,18 @@ from jaxqgsf._storage.versions import load_arrays, save_arrays
 
 
 class FinishedRuns:
-    """Scores go to their run's own row, so nothing depends on the order or size of chunks."""
+    """The scores so far. Each run has its own row, so chunks may come in any order and size."""
 
     def __init__(self, names: list[str], runs: int, n: int, level: float) -> None:
         def blank() -> Scores:
-            mse, nees, coverage, log_score = (np.full(x, np.nan) for x in [(runs, n), runs] * 2)
-            return Scores(mse, nees, coverage, log_score, {})
+            shapes = {"mse": (runs, n), "nees": runs, "coverage": (runs, n), "log_score": runs}
+            return Scores(**{x: np.full(shapes[x], np.nan) for x in METRICS}, failed={})
 
         self.result = MonteCarloResult({name: blank() for name in names}, level)
         self.done, self._earlier = np.zeros((2, runs), bool)
 
     def add(self, runs: np.ndarray, part: MonteCarloResult) -> None:
-        """`part` has a row for each of `runs`, and its failures by run."""
+        """Record `part`, which has a row for each of `runs`. Runs beyond the last are ignored."""
         wanted = runs < len(self.done)
         for name, scores in self.result.items():
             for metric in METRICS:
@@ -34,13 +34,14 @@ class FinishedRuns:
         self._earlier[runs[wanted]] = np.isin(runs[wanted], part.earlier_runs)
 
     def in_order(self) -> MonteCarloResult:
+        """The result, with its failures sorted by run."""
         for scores in self.result.values():
             for run in sorted(scores.failed):
                 scores.failed[run] = scores.failed.pop(run)
         return dataclasses.replace(self.result, earlier_runs=np.flatnonzero(self._earlier))
 
     def read(self, folder: PathLike, fingerprint: str, earlier: str | None) -> None:
-        """Chunks with the `earlier` fingerprint are from an algorithm that has been replaced."""
+        """Add a folder's chunks. Those with the `earlier` fingerprint used a replaced algorithm."""
         Path(folder).mkdir(parents=True, exist_ok=True)
         for path in sorted(Path(folder).glob("runs-*.npz")):
             arrays = load_arrays(path, "monte carlo")
@@ -50,10 +51,9 @@ class FinishedRuns:
                     "or precision; choose another checkpoint folder"
                 )
             runs, part = arrays["runs"], from_arrays(arrays)
-            self.add(
-                runs,
-                part if stored == fingerprint else dataclasses.replace(part, earlier_runs=runs),
-            )
+            if stored != fingerprint:
+                part = dataclasses.replace(part, earlier_runs=runs)
+            self.add(runs, part)
 
     def share(self) -> None:
         """Give every process of a `jax.distributed` job the runs of all the others."""
@@ -72,7 +72,7 @@ class FinishedRuns:
 
 
 def first_fingerprint(folder: PathLike) -> str | None:
-    """That of the study which the folder holds, if it holds any."""
+    """The fingerprint of the study that the folder holds, or None if it holds none."""
     path = min(Path(folder).glob("runs-*.npz"), default=None)
     return None if path is None else str(load_arrays(path, "monte carlo")["fingerprint"])
 

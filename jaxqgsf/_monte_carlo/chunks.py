@@ -4,7 +4,7 @@ import functools
 import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
 from typing import Any
 
 import jax
@@ -17,29 +17,37 @@ from jaxqgsf._filters.recursion import belief_size
 from jaxqgsf._filters.status import Status
 from jaxqgsf._model.model import sizes
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult, Scores
-from jaxqgsf._monte_carlo.study import Study, score_run
+from jaxqgsf._monte_carlo.study import RunScores, Study, score_run
 from jaxqgsf._xla.boundary import for_threads, kept
 from jaxqgsf._xla.kernel import CPU_OPTIONS
 from jaxqgsf._xla.loop_order import WIDTH
 
+# This many steps hide the cost of a call, and are few enough that checkpoints come often.
 STEPS_IN_A_CHUNK = 100_000
-# Filters that carry no more numbers than this are faster on CPU when runs go side by side.
+# A filter whose belief has at most this many numbers is faster on CPU when runs are batched.
 _SMALL_BELIEF = 256
-# A program for CPU has room for a multiple of this many runs.
+# A CPU program has room for a multiple of this many runs, so that most chunk sizes share one.
 _SLOTS = 1024
-# An accelerator's memory in bytes, if it does not say, and how much of what is free to plan on.
-_USUAL_MEMORY, _SHARE_OF_MEMORY = 2**32, 0.5
-# A step's working arrays, in beliefs.
+# The bytes that an accelerator is taken to have, if it does not report them.
+_USUAL_MEMORY = 2**32
+# The estimate of a run's memory is rough, so only this share of the free memory is planned on.
+_SHARE_OF_MEMORY = 0.5
+# A step splits each component into many, so its working arrays are about this many beliefs.
 _CHILDREN = 32
 # More runs than this would keep no device any busier, and would leave checkpoints far apart.
 _MOST_IN_FLIGHT = 2**16
+
+# Type checkers take `jax.Device` for a variable, not a class.
+Device = Any
+# The numbers of some runs, and their scores.
+Chunk = tuple[np.ndarray, MonteCarloResult]
 
 
 def width_of(study: Study) -> int:
     """How many runs a core takes at once.
 
-    This and a run's place among them set its last bits. So `runs` and `chunk` have no say in it,
-    and run i is always in place `i % width`.
+    A run's rounding errors depend on the width and on the run's place in its batch. So the width
+    does not depend on `runs` or `chunk`, and run i is always in place `i % width`.
     """
     small = all(
         belief_size(study.problem.model, method) <= _SMALL_BELIEF
@@ -52,21 +60,21 @@ def width_of(study: Study) -> int:
 @functools.partial(jax.jit, static_argnums=3)
 def score_chunk(
     study: Study, numbers: Int[Array, " slots"], count: Int[Array, ""], batch: int
-) -> list[tuple[Any, Status]]:
+) -> RunScores:
     """Score the first `count` runs, `batch` at a time. The rows after those are padding.
 
-    `count` is not static, so that chunks of any size share a program, and with it their last bits.
+    `count` is not static, so that chunks of any size share a program, and so round alike.
     """
     one = functools.partial(score_run, study)
 
     @jax.jit
-    def score(some: Int[Array, " batch"]) -> Any:
+    def score(some: Int[Array, " batch"]) -> RunScores:
         return jax.vmap(one)(some) if batch > 1 else jax.tree.map(lambda x: x[None], one(some[0]))
 
-    def add(turn: Array, found: Any) -> Any:
-        new = score(lax.dynamic_slice_in_dim(numbers, turn * batch, batch))
-        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=turn * batch, axis=0)
-        return jax.tree.map(write, found, new)
+    def add(i: Array, scores: RunScores) -> RunScores:
+        new = score(lax.dynamic_slice_in_dim(numbers, i * batch, batch))
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * batch, axis=0)
+        return jax.tree.map(write, scores, new)
 
     shapes = score.eval_shape(numbers[:batch])
     blank = jax.tree.map(lambda x: jnp.zeros((len(numbers), *x.shape[1:]), x.dtype), shapes)
@@ -77,55 +85,56 @@ _kept_score_chunk = kept(3, compiler_options=CPU_OPTIONS)(score_chunk.__wrapped_
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def runs_in_memory(study: Study, device: Any) -> int:
+def runs_in_memory(study: Study, device: Device) -> int:
     """How many runs an accelerator should take at once: a power of 2 that fits in its memory."""
     figures = device.memory_stats() or {}
     free = figures.get("bytes_limit", _USUAL_MEMORY) - figures.get("bytes_in_use", 0)
     model = study.problem.model
-    lengths, beliefs = sizes(model), [belief_size(model, method) for method in study.methods]
-    n, p, m = (lengths.get(axis, 0) for axis in "npm")
-    # Noises, states, readings and inputs, each method's scores, and the children of one step.
-    numbers = study.steps * (3 * (n + p) + m + len(beliefs) * (2 * n + 2)) + _CHILDREN * max(
-        beliefs
-    )
+    n, p, beliefs = model.n, model.p, [belief_size(model, method) for method in study.methods]
+    m = sizes(model).get("m", 0)
+    # Each step keeps its noises, state, readings and inputs, and each method's scores.
+    per_step = 3 * (n + p) + m + len(beliefs) * (2 * n + 2)
+    numbers = study.steps * per_step + _CHILDREN * max(beliefs)
     fitting = int(_SHARE_OF_MEMORY * free / (numbers * model.R.dtype.itemsize))
     return min(2 ** max(fitting.bit_length() - 1, 0), _MOST_IN_FLIGHT)
 
 
 def in_parallel(
-    study: Study, todo: np.ndarray, chunk: int, width: int, workers: Sequence[Any]
-) -> Iterator[tuple[np.ndarray, MonteCarloResult]]:
-    """A thread for each worker, since a device runs the calls of one thread one after another."""
+    study: Study, todo: np.ndarray, chunk: int, width: int, workers: Sequence[Device]
+) -> Iterator[Chunk]:
+    """Score the runs in `todo`, and yield each chunk as it finishes.
+
+    Each worker has its own thread, since a device runs the calls of one thread one after another.
+    """
     if not len(todo):
         return
     free: queue.SimpleQueue[_Scorer] = queue.SimpleQueue()
     chunk += -chunk % width
     chunks = np.split(todo, np.searchsorted(todo, _firsts(todo, width)[:: chunk // width][1:]))
-    scorers: dict[Any, _Scorer] = {}
+    scorer_for = functools.cache(lambda device: _Scorer(study, device, chunk, width))
     for device in workers[: len(chunks)]:
-        if device not in scorers:
-            scorers[device] = _Scorer(study, device, chunk, width)
-        free.put(scorers[device])
+        free.put(scorer_for(device))
+    # `jax.enable_x64` holds for one thread only.
     double = bool(jax.config.read("jax_enable_x64"))
 
-    def work(numbers: np.ndarray) -> tuple[np.ndarray, MonteCarloResult]:
+    def work(numbers: np.ndarray) -> Chunk:
         taken = (_firsts(numbers, width)[:, None] + np.arange(width)).ravel()
         scorer = free.get()
         try:
             with jax.enable_x64(double):
-                found = scorer(taken)
+                scored = scorer(taken)
         finally:
             free.put(scorer)
         rows = np.searchsorted(taken, numbers)
-        scores = [_scores(numbers, *each) for each in jax.tree.map(lambda x: x[rows], found)]
+        scores = [_scores(numbers, *each) for each in jax.tree.map(lambda x: x[rows], scored)]
         return numbers, MonteCarloResult(dict(zip(study.names, scores, strict=True)), study.level)
 
     with ThreadPoolExecutor(len(workers)) as pool:
-        running: set[Any] = set()
+        running: set[Future[Chunk]] = set()
         for numbers in chunks:
             running.add(pool.submit(work, numbers))
             if len(running) > len(workers):
@@ -137,25 +146,25 @@ def in_parallel(
 class _Scorer:
     """`score_chunk`, compiled for one device. If memory runs out there, the batch is halved."""
 
-    def __init__(self, study: Study, device: Any, chunk: int, width: int) -> None:
+    def __init__(self, study: Study, device: Device, chunk: int, width: int) -> None:
         self._study, self._device, self._chunk = study, device, chunk
         # On CPU a chunk has one core, and taking a few runs at a time keeps them in cache.
         self._on_cpu = is_cpu(device)
         self._batch = width if self._on_cpu else min(chunk, runs_in_memory(study, device))
         self._program = None
-        self._persist(lambda _: None)
+        self._retrying(lambda _: [])
 
-    def __call__(self, numbers: np.ndarray) -> Any:
-        def score(program: Any) -> Any:
+    def __call__(self, numbers: np.ndarray) -> RunScores:
+        def score(program: Callable[..., RunScores]) -> RunScores:
             given = np.resize(numbers, self._slots()).astype(np.int32), np.int32(len(numbers))
             return jax.device_get(program(*jax.device_put(given, self._device)))
 
-        return self._persist(score)
+        return self._retrying(score)
 
     def _slots(self) -> int:
         return self._chunk + -self._chunk % (_SLOTS if self._on_cpu else self._batch)
 
-    def _compile(self) -> Callable[..., Any]:
+    def _compile(self) -> Callable[..., RunScores]:
         given = self._study, np.zeros(self._slots(), np.int32), np.int32(0)
         placed = jax.device_put(given, self._device)
         is_default = self._on_cpu and self._device == jax.local_devices()[0]
@@ -166,7 +175,8 @@ class _Scorer:
             score_chunk.lower(*placed, self._batch).compile(options), placed[0]
         )
 
-    def _persist(self, use: Callable[[Any], Any]) -> Any:
+    def _retrying(self, use: Callable[[Callable[..., RunScores]], RunScores]) -> RunScores:
+        """Compile the program if need be and use it, with a smaller batch after each failure."""
         while True:
             try:
                 self._program = self._program or self._compile()
@@ -181,12 +191,12 @@ class _Scorer:
                 self._batch, self._program = -(-self._batch // 2), None
 
 
-def is_cpu(device: Any) -> bool:
+def is_cpu(device: Device) -> bool:
     return device.platform == "cpu"
 
 
 def _firsts(numbers: np.ndarray, width: int) -> np.ndarray:
-    """The first run of each set of `width` in which these lie."""
+    """The first run of each batch of `width` that holds any of these runs."""
     return np.unique(numbers // width) * width
 
 

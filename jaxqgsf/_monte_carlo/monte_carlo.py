@@ -20,11 +20,15 @@ from jaxqgsf._monte_carlo.chunks import (
     runs_in_memory,
     width_of,
 )
+from jaxqgsf._monte_carlo.identity import as_it_began, terms_of
 from jaxqgsf._monte_carlo.processes import agreement
 from jaxqgsf._monte_carlo.scores import MonteCarloResult
-from jaxqgsf._monte_carlo.study import as_it_began, make_study, terms_of
+from jaxqgsf._monte_carlo.study import make_study
 from jaxqgsf._progress import progress_bar
 from jaxqgsf._storage.output import PathLike
+
+# With several chunks for each core, no core waits long for the last one.
+_CHUNKS_PER_CORE = 8
 
 
 def monte_carlo(
@@ -74,6 +78,7 @@ def monte_carlo(
     """
     devices = jax.local_devices()
     with agreement() as terms:
+        # A run's number is an int32.
         check_count(runs, "runs", most=2**31 - 1)
         study = make_study(key, model, u, steps, methods, level)
         n = sizes(model)["n"]
@@ -91,13 +96,15 @@ def monte_carlo(
     on_cpu = is_cpu(devices[0])
     workers = devices * cores() if on_cpu and len(devices) == 1 else devices
     width = width_of(study) if on_cpu else 1
-    # A process's runs are set by their numbers, since each may have found other files.
+    # Runs are dealt out by number, since the processes may see different checkpoint files.
     todo = np.flatnonzero(np.arange(runs) // width % jax.process_count() == jax.process_index())
     own, todo = len(todo), todo[~finished.done[todo]]
     if chunk is None and not on_cpu:
         chunk = max(1, min(runs_in_memory(study, devices[0]), -(-own // len(workers))))
     elif chunk is None:
-        chunk = max(1, min(STEPS_IN_A_CHUNK // study.steps, -(-own // (8 * len(workers)))))
+        chunk = max(
+            1, min(STEPS_IN_A_CHUNK // study.steps, -(-own // (_CHUNKS_PER_CORE * len(workers))))
+        )
     chunk = min(check_count(chunk, "chunk"), max(own, 1))
 
     with progress_bar(progress, total=own, initial=own - len(todo), unit=" runs") as bar:

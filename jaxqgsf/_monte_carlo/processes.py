@@ -1,7 +1,7 @@
 """What the processes of a `jax.distributed` job tell each other.
 
-It goes through the coordinator's key-value store, which needs no collective and so no connection
-beyond the one that each process has already.
+Messages go through the coordinator's key-value store. Unlike a collective operation, that needs no
+connection beyond the one that each process already has.
 """
 
 import contextlib
@@ -12,14 +12,16 @@ from typing import Any
 
 import jax
 
+# The store demands a timeout, but one process may finish days before another.
 FOREVER_MILLISECONDS = 7 * 24 * 3600 * 1000
+# Content is sent in pieces that are well below gRPC's default limit of 4 MiB.
 _MESSAGE_BYTES = 2**20
 # Every process makes the same calls in the same order, so this count names an exchange for all.
 _EXCHANGES = itertools.count()
 
 
 def coordinator_client() -> Any:
-    """JAX has no public name for it, so only a job of several processes may come to need it."""
+    """JAX's connection to the coordinator. It is private, so it is imported only when needed."""
     try:
         from jax._src.distributed import global_state
     except ImportError as error:
@@ -31,7 +33,7 @@ def coordinator_client() -> Any:
 
 
 def exchange(content: bytes) -> Iterator[bytes]:
-    """Yield what each process gave, in their order. All must take it to its end."""
+    """Yield each process's `content`, in order. Every process must exhaust the iterator."""
     client = coordinator_client()
     topic, own = f"jaxqgsf/{next(_EXCHANGES)}", jax.process_index()
     starts = range(0, len(content), _MESSAGE_BYTES)
@@ -39,7 +41,7 @@ def exchange(content: bytes) -> Iterator[bytes]:
         client.key_value_set_bytes(f"{topic}/{own}/{i}", content[at : at + _MESSAGE_BYTES])
     client.key_value_set_bytes(f"{topic}/{own}/count", str(len(starts)).encode())
 
-    def get(process: int, name: Any) -> bytes:
+    def get(process: int, name: int | str) -> bytes:
         key = f"{topic}/{process}/{name}"
         return client.blocking_key_value_get_bytes(key, FOREVER_MILLISECONDS)
 
@@ -51,9 +53,9 @@ def exchange(content: bytes) -> Iterator[bytes]:
 
 @contextlib.contextmanager
 def agreement() -> Iterator[dict[str, str]]:
-    """Yield a dict to fill. All processes then go on if theirs are equal, and else all raise.
+    """Yield a dict to fill, and then raise in every process unless all their dicts are equal.
 
-    They also raise if the block failed in any of them, rather than wait for it.
+    If the block fails in one process, the others raise too, instead of waiting for it.
     """
     terms: dict[str, str] = {}
     if jax.process_count() == 1:
@@ -69,15 +71,15 @@ def agreement() -> Iterator[dict[str, str]]:
         if "failure" in theirs:
             raise ValueError(f"process {process} could not start the study: {theirs['failure']}")
     for process, theirs in enumerate(everyone):
-        if found := _differences(everyone[0], theirs):
+        if differences := _differences(everyone[0], theirs):
             raise ValueError(
                 f"processes 0 and {process} were given different studies: they differ in "
-                f"{', '.join(found)}; start them all alike"
+                f"{', '.join(differences)}; start them all alike"
             )
 
 
 def _differences(first: dict[str, str], other: dict[str, str]) -> list[str]:
-    """A value that starts with # is a digest, which would tell a reader nothing."""
+    """The terms that differ. Their values are shown unless they are digests, which start with #."""
     pairs = {x: (first.get(x, "#"), other.get(x, "#")) for x in first | other}
     differing = {name: (a, b) for name, (a, b) in pairs.items() if a != b}
     plain = {
@@ -85,7 +87,7 @@ def _differences(first: dict[str, str], other: dict[str, str]) -> list[str]:
         for name, (a, b) in differing.items()
         if "#" not in a[:1] + b[:1]
     }
-    # Either of these changes digests of things that were given alike.
+    # Either of these also changes the digests of arguments that are the same.
     if plain.keys() & {"precision", "JAX's version"}:
         return list(plain.values())
     return [plain.get(name, name) for name in differing]

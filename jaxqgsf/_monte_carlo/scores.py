@@ -1,4 +1,4 @@
-"""What a Monte Carlo study finds, and how it is stored."""
+"""The results of a Monte Carlo study, and how they are stored."""
 
 import dataclasses
 import itertools
@@ -151,7 +151,7 @@ class MonteCarloResult(Mapping[str, Scores]):
 
 
 def _cells(scores: Scores, metric: str) -> list[str]:
-    """One for each state, or one for all."""
+    """The table's entries for a metric: one for each state, or a single one."""
     pairs = zip(np.ravel(scores.mean(metric)), np.ravel(scores.standard_error(metric)), strict=True)
     return [f"{mean:.5g} ± {error:.2g}" for mean, error in pairs]
 
@@ -174,6 +174,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> MonteCarloResult:
         reasons = (x.decode() for x in arrays[f"failed_reasons_{i}"].tolist())
         failed = dict(zip(arrays[f"failed_runs_{i}"].tolist(), reasons, strict=True))
         scores[name] = Scores(**{x: arrays[f"{x}_{i}"] for x in METRICS}, failed=failed)
-    # Version 1 has no such runs.
+    # Files of version 1 do not list earlier runs.
     earlier = arrays.get("earlier_runs", np.zeros(0, np.int64))
     return MonteCarloResult(scores, float(arrays["level"]), earlier)

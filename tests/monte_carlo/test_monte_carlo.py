@@ -13,7 +13,8 @@ from experiments import hard_models
 from jaxqgsf._monte_carlo import chunks
 from jaxqgsf._monte_carlo import monte_carlo as module
 from jaxqgsf._monte_carlo import processes as peers
-from jaxqgsf._monte_carlo.study import make_study, terms_of
+from jaxqgsf._monte_carlo.identity import fingerprint_of, terms_of
+from jaxqgsf._monte_carlo.study import make_study
 from tests.cases import ROOT, T, assert_same, compilations, scalar
 
 pytestmark = pytest.mark.optimised
@@ -134,6 +135,27 @@ def test_a_checkpoint_of_version_1_resumes_with_the_reduction_that_it_began_with
     assert_same(resumed, study("group"), 1e-9)
     with pytest.raises(ValueError, match="holds another study"):
         study("tree", checkpoint=folder)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "u", "released"),
+    [
+        (lambda x, u: 0.9 * x, None, "b3a3bda3231a3702"),
+        (lambda x, u: 0.9 * x + u[0], np.linspace(0, 1, 6), "61f502001f400cda"),
+    ],
+)
+def test_a_nonlinear_study_has_the_fingerprint_that_its_checkpoints_hold(dynamics, u, released):
+    model = qg.NonlinearModel(
+        dynamics=dynamics,
+        output=lambda x, u: x[:1] ** 2,
+        Q=np.eye(2) / 4,
+        R=0.5,
+        initial_mean=[0.0, 1.0],
+        initial_cov=np.eye(2),
+        quantizer=qg.UniformQuantizer(1.0),
+    )
+    study = make_study(3, model, u, 6, [qg.GSF(), qg.ParticleFilter(20)], 0.95)
+    assert fingerprint_of(study).startswith(released)
 
 
 def terms(**changes):
