@@ -12,6 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 # Scalars, nested lists, NumPy and JAX arrays, and pandas objects.
 Numbers = Any
+# For code that runs on NumPy when it is called eagerly, and on JAX under a transformation.
+AnyArray = np.ndarray | Array
 _REAL = frozenset({np.dtype(np.float32), np.dtype(np.float64)})
 _HALF = frozenset({np.dtype(np.float16), np.dtype(jnp.bfloat16)})
 _Tree = TypeVar("_Tree")

@@ -7,7 +7,7 @@ need only add up a few sizes. A model that varies in time is judged by its avera
 a nonlinear one by its average slopes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -24,10 +24,11 @@ from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
 
+# Unless the whole log's length is known while tracing, windows of up to 2**25 steps are checked.
 _MOST_DOUBLINGS = 26
-# The estimated error, in deviations, that is let pass. It takes every rounding at its worst.
+# The estimated error, in deviations, that is tolerated. It takes every rounding at its worst.
 _TOLERANCE = 0.3
-# A secant reaches at least this many roundings to either side.
+# A secant spans at least this many rounding errors to either side, so that it has some digits.
 _SPAN = 64
 
 
@@ -102,7 +103,7 @@ def has_outgrown(
     # Adding the same increment rounds the same way each time, until noise has changed it.
     moves = (jnp.abs(A - eye).sum(1) > 0) | (sizes.drift > 0)
     scaled = (linalg.diagonal(A) != 1).astype(A.dtype)
-    dither = jnp.where(linalg.diagonal(A) == 1, _variances(A - eye, Q), 0)
+    dither = jnp.where(linalg.diagonal(A) == 1, linalg.variances(A - eye, Q), 0)
     # Each state is judged by its variance, and each output by what the readings could resolve.
     rows, soon = jnp.concatenate([eye, C]), added_noise(A, Q, jnp.concatenate([eye, C]))
     read = sizes.information > 0
@@ -111,19 +112,20 @@ def has_outgrown(
     often = 2.5 if belief.capacity > 1 or belief.bank is not None else 1.0
     fixed = jnp.concatenate([0 * error, often * half * sizes.reading / information])
 
-    def double(window: tuple[Array, ...], length: Array) -> tuple[Any, Array]:
+    def double(window: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...], Array]:
         # Matrices that are treated alike are stacked, which takes less time to compile.
         sums, covs = window
         power, moved = sums[..., 0], jnp.abs(linalg.apply(rows, sums))
         share = 1 / jnp.maximum(1, jnp.sqrt(dither * length) / (2 * error + tiny(A)))
-        # The rounding of A itself turns with the state, so an oscillation does not cancel it.
+        # The rounding of A itself rotates with the state, so an oscillation does not cancel it.
         each = jnp.stack([length * scaled * error, moves * share * error], -1)
         steady = (moved * each[None]).sum((1, 2)) + fixed
         noise, rounding, grown = (linalg.apply(rows, covs) * rows[..., None]).sum(1).T
         variance = jnp.concatenate([linalg.diagonal(cov), own / (information * length)])
-        found = jnp.sqrt(steady**2 + rounding) * jnp.sqrt(variance)
+        scaled_error = jnp.sqrt(steady**2 + rounding) * jnp.sqrt(variance)
         # An unstable mode is forgotten too, since its uncertainty grows with its error.
-        wrong = (found > _TOLERANCE * (variance + noise + soon + grown / 16)) & (found < jnp.inf)
+        allowed = _TOLERANCE * (variance + noise + soon + grown / 16)
+        wrong = (scaled_error > allowed) & (scaled_error < jnp.inf)
         fades = jnp.abs(linalg.diagonal(power)) < 0.5
         doubled = (
             linalg.apply(power, sums) + sums * jnp.array([[[0, 1]]], A.dtype),
@@ -158,7 +160,3 @@ def _average(name: str, x: Array) -> Array:
     # Measured from the first, an entry that never changes stays exact.
     first = x[:1].sum(0)
     return first + (x - first[None]).sum(0) / jnp.maximum(jnp.asarray(x.shape[0], x.dtype), 1)
-
-
-def _variances(rows: Float[Array, "k n"], cov: Float[Array, "n n"]) -> Float[Array, " k"]:
-    return (linalg.apply(rows, cov) * rows).sum(1)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from jaxqgsf._arrays import with_fields
+from jaxqgsf._arrays import Numbers, with_fields
 from jaxqgsf._filters.driver import (
     Driver,
     Plan,
@@ -53,7 +53,7 @@ class InBlocks(Driver):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """For a problem as the user gave it. This runs on every call, so `begin` checks widths."""
+        """The driver for a problem as the user gave it. For speed, only `begin` checks widths."""
         # Reshaping a JAX array would compile something for each length.
         y, u = jax.tree.map(np.asarray, (problem.y, problem.u))
         problem, series = problem.replace(y=y, u=u), jax.tree.leaves((y, u))
@@ -105,7 +105,7 @@ class InBlocks(Driver):
     def forward_backward(
         self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int, back: bool = True
     ) -> SweepResult:
-        """Without `back`, the same program goes only forwards, and the way back is all zeros."""
+        """Without `back`, the same program goes only forwards, and backward results are zeros."""
         blocks, carries, joined = self._cut(numbers, extras), [carry], _Joined(self.problem.steps)
         last, later = len(blocks) - 1, _blank(sweep, blocks[0][0], carry)
         for visit in range(2 * last + 1 if back else last + 1):
@@ -216,9 +216,9 @@ def _forwards(
 
 @program()
 def _blank(sweep: Sweep, block: Problem, carry: PyTree) -> PyTree:
-    """Zeros in place of the carry of the way back, until the last block has given it."""
-    start_backward = functools.partial(_for_each_sequence, sweep.start_backward)
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(start_backward, block, carry))
+    """Zeros in place of the backward carry, until the last block has given it."""
+    first = functools.partial(_for_each_sequence, sweep.start_backward)
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(first, block, carry))
 
 
 @program()
@@ -228,8 +228,8 @@ def _visit(
     extras: PyTree,
     carry: Tree,
     later: PyTree,
-    count: Int[Any, ""],
-    turns: Bool[Any, ""],
+    count: Int[Numbers, ""],
+    is_last: Bool[ArrayLike, ""],
 ) -> tuple[Tree, PyTree, PyTree]:
     """Forwards through a block, and back through `count` of its steps.
 
@@ -240,8 +240,8 @@ def _visit(
     def visit(block: Problem, extras: PyTree, carry: Tree, later: PyTree) -> PyTree:
         scan = functools.partial(loops.scan, count=block.count)
         end, rows, back = taped(sweep, block, carry, block.given(extras), scan)
-        turned = kernel(lambda: sweep.start_backward(block, end))
-        later = jax.tree.map(functools.partial(lax.select, turns), turned, later)
+        first = kernel(lambda: sweep.start_backward(block, end))
+        later = jax.tree.map(functools.partial(lax.select, is_last), first, later)
         later, rows_back = back(later, functools.partial(loops.scan, count=count))
         return end, later, (rows, rows_back)
 

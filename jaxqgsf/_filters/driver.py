@@ -33,15 +33,15 @@ _MOST_NUMBERS = 2**21
 
 
 class Sweep(eqx.Module):
-    """What a verb that goes forwards and back does at each step."""
+    """What a verb does at each step of a forward pass, and of the backward pass after it."""
 
     @abc.abstractmethod
     def forward(self, problem: Problem, carry: Any, given: Given) -> tuple[Any, PyTree, PyTree]:
-        """The next carry, a row of results, and the step's tape for the way back."""
+        """The next carry, a row of results, and the tape that `backward` needs of this step."""
 
     @abc.abstractmethod
     def start_backward(self, problem: Problem, carry: Any) -> PyTree:
-        """From the last carry on the way there, the first on the way back."""
+        """The first carry of the backward pass, from the last one of the forward pass."""
 
     @abc.abstractmethod
     def backward(self, problem: Problem, later: Any, given: Given, tape: Any) -> tuple[Any, PyTree]:
@@ -49,7 +49,7 @@ class Sweep(eqx.Module):
 
 
 class SweepResult(NamedTuple):
-    """The last carry and the rows of the way there, and those of the way back."""
+    """The last carry and the rows of the forward pass, then those of the backward pass."""
 
     carry: Any
     rows: Any
@@ -60,8 +60,8 @@ class SweepResult(NamedTuple):
 class Driver(abc.ABC):
     """A problem, and the loops and branches over it. Arrays with a row a step belong to `xp`.
 
-    `extras` has a row for each step, which arrives as `given.extra`. `numbers` is about how many a
-    step gives and keeps on its tape, which sets the length of a block.
+    `extras` has a row for each step, which arrives as `given.extra`. `numbers` estimates how many
+    numbers a step returns or keeps on its tape, which sets the length of a block.
     """
 
     problem: Problem
@@ -87,31 +87,31 @@ class Driver(abc.ABC):
         self, sweep: Sweep, carry: PyTree, extras: PyTree, numbers: int
     ) -> SweepResult:
         """The first pass keeps only the carries between blocks. Each block is then gone through
-        again just before its way back, so that only one block's tape is held at a time."""
+        again just before its backward pass, so that one block's tape is held at a time."""
 
     @abc.abstractmethod
     def status(self, carry: Carry) -> Status:
-        """From the filter's last carry."""
+        """The run's first failure, given the filter's last carry."""
 
     @abc.abstractmethod
     def final(self, carry: Carry) -> FilterState:
-        """Likewise."""
+        """The state from which a later call can go on, given the filter's last carry."""
 
     def total(self, log_likelihoods: Float[Array, " T"], status: Status) -> Float[Array, ""]:
-        """NaN after a failure, and its gradient too, so that neither can pass for a value."""
+        """The sum. After a failure it and its gradient are NaN, so neither passes for a value."""
         factor = self.xp.where(self.xp.asarray(status.code) == 0, 1, float("nan"))
         return self.xp.asarray(log_likelihoods.sum() * factor.astype(log_likelihoods.dtype))
 
     def padded(self, rows: Tree, numbers: int, filler: float = 0) -> Tree:
-        """For a cheap program that takes all steps at once, and is to serve other lengths too."""
+        """The rows padded in time, so that a program over all steps serves other lengths too."""
         return rows
 
     def held(self, tree: Tree) -> Tree:
-        """With no derivative."""
+        """The tree under `stop_gradient`."""
         return tree
 
     def fixed(self) -> "Driver":
-        """The same driver, with no derivative."""
+        """The same driver, with its problem under `stop_gradient`."""
         return self
 
     @abc.abstractmethod
@@ -125,7 +125,7 @@ class Driver(abc.ABC):
     def repeat(
         self, go_on: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], state: Tree
     ) -> Tree:
-        """A loop, which has no derivative."""
+        """A while loop, which cannot be differentiated."""
 
     @abc.abstractmethod
     def twice(
@@ -178,7 +178,7 @@ def taped(
 
 
 def block_length(numbers: int) -> int:
-    """For a program that holds so many numbers for each step."""
+    """The number of steps in a block, if each of them holds this many numbers."""
     return min(max(2 ** (_MOST_NUMBERS // numbers).bit_length() // 2, _SHORTEST), _LONGEST)
 
 

@@ -21,7 +21,7 @@ from jaxqgsf._model.wrapped_states import wraps_a_state
 
 
 def of_the_problem(problem: Problem) -> Faults:
-    """Of all that does not change from step to step."""
+    """The faults in the parts of the problem that do not change from step to step."""
     model, start = problem.model, problem.start
     faults = _of_arrays({k: x for k, x in arrays(model).items() if not is_varying(k, x)})
     faults["quantizer"] = ~model.quantizer._is_valid()
@@ -34,7 +34,7 @@ def of_the_problem(problem: Problem) -> Faults:
 
 
 def of_the_given(model: StateSpace, given: Given, step: Step) -> Faults:
-    """Of a step's readings, its inputs, and its slice of the model."""
+    """The faults in a step's readings, its inputs, and its slice of the model."""
     faults = _of_arrays(given.varying) | {"reading": step.bounds.invalid}
     if given.u is not None:
         faults["u"] = model.lacks_input(given.varying, given.u, step.seen)
@@ -50,7 +50,7 @@ def of_the_step(
     prediction: Prediction,
     reverses: Reversed,
 ) -> Faults:
-    """Of what the method made of it."""
+    """The faults in the method's correction and prediction."""
     model, filtered, following = problem.model, correction.belief, prediction.belief
     # A NaN anywhere reaches the first component within a step.
     sample = correction.log_likelihood + sum(x.sum() for x in filtered.typical())
@@ -74,7 +74,7 @@ def of_the_step(
 
 
 def of_wrapping(model: StateSpace, given: Given, filtered: Belief) -> Faults:
-    """Of dynamics that wrap a state, at a cut that the belief straddles."""
+    """The fault of dynamics that wrap a state, at a cut that the belief straddles."""
     if model.dynamics is None or not model.dynamics.may_jump:
         return {}
     system, period = model.at(given.varying, given.u), model.periods()

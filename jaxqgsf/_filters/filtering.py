@@ -39,7 +39,7 @@ class FilterResult(eqx.Module):
         final: Where the filter stopped, for `start=` and `forecast`.
         ok: False if the filter failed. The estimates from that step on mean nothing.
         status: The first failure's reason, step and channel. It prints as a sentence.
-        glitch_probability: (T, p), that each reading is junk, given y[0..t]. It is 0 for a
+        glitch_probability: (T, p), that each reading is an outlier, given y[0..t]. It is 0 for a
             missing one, and None if the quantizer has no `glitch`.
         reliable: (T,), False where an estimate rests on the far tails of the method's belief: from
             a reading far from its prediction until the model has forgotten it. Such an estimate
@@ -148,7 +148,7 @@ def log_likelihood(
 
 
 class FilterRows(NamedTuple):
-    """What `filter` reports of a step, or of all."""
+    """What `filter` reports of one step, or of all steps on a first axis."""
 
     mean: Float[Array, "*T n"]
     cov: Float[Array, "*T n n"]
@@ -205,9 +205,10 @@ def _filter(driver: Driver, keep_mixtures: bool) -> FilterResult:
 
 
 def _is_next_reading(problem: Problem) -> bool:
-    """Whether to run it `at_once`. Whoever has set up a cache on disk would rather not compile."""
+    """Whether this is one reading after `start=`, which is worth a program of its own."""
     going_on = problem.start is not None and jax.tree.leaves(problem.y)[0].shape[:1] == (1,)
-    # Its arrays may be anything, and looking at them all would take longer than the step.
+    # With a cache on disk, the user would rather not compile another program. The arrays are not
+    # searched for tracers, since that would take longer than the step.
     return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_eager(())
 
 

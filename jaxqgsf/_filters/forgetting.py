@@ -14,7 +14,7 @@ from jaxqgsf._filters.problem import Given, Problem
 from jaxqgsf._filters.surprise import SURPRISING
 from jaxqgsf._gaussian import linalg
 
-# In deviations: an error that no longer counts.
+# An error below this many standard deviations no longer makes an estimate unreliable.
 _FORGOTTEN = 0.25
 
 _Errors = tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, ""]]
@@ -27,7 +27,7 @@ def are_reliable(
     covs: Float[Array, "T n n"],
     surprises: Float[Array, " T"],
 ) -> Bool[Array, " T"]:
-    """From the filtered moments, and the running sums of `surprise.py`."""
+    """Whether each step is clear of every surprise. `surprises` are the sums of `surprise.py`."""
     calm = ~(surprises > SURPRISING)
     if driver.problem.steps == 1 or driver.problem.traits.after_a_surprise is None:
         return calm

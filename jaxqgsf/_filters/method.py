@@ -16,9 +16,9 @@ from jaxqgsf._model.system import System
 
 
 class Correction(NamedTuple):
-    """`surprise` is that of `surprise.py`, if the method works it out along the way.
+    """The filtered belief. `surprise` is the term of `surprise.py`, if the method has it at hand.
 
-    `tape` is what a smoother needs to retrace the correction, if the step `keeps_tape`.
+    `tape` is what a smoother needs to undo the correction, if the step `keeps_tape`.
     """
 
     belief: Belief
@@ -46,7 +46,7 @@ class Traits(NamedTuple):
     has_jumps: bool = False
     # It takes a nonlinear model's functions as they are, and not their tangents.
     takes_functions: bool = False
-    # It weighs a reading that may be an outlier. Else such a reading reaches it as a missing one.
+    # It mixes in the hypothesis of an outlier. Otherwise a likely outlier reaches it as missing.
     weighs_outliers: bool = False
     # What a smoother does if the posterior lies far in the tails of its beliefs. A method that can
     # be recentred honours `Bounds.decay`.
@@ -55,11 +55,11 @@ class Traits(NamedTuple):
     gains_from_diagonal_R: bool = False
     # A few small runs side by side are faster on CPU than one after another.
     gains_from_batching: bool = True
-    # A step's gradient stores only a few beliefs. Else the step is worked out again.
+    # A step's gradient stores only a few beliefs. Otherwise the step is recomputed.
     stores_little: bool = False
     # The slots that a reported mixture has, if that is more than the belief uses.
     capacity: int | None = None
-    # About how many numbers its trails hold for each step.
+    # About how many numbers its tape holds for each step.
     tape_size: int = 0
 
 
@@ -129,7 +129,7 @@ class Method(eqx.Module):
             raise TypeError(f"{type(self).__name__} must define correct(self, belief, step)")
 
     def _traits(self, model: StateSpace) -> Traits:
-        """It also raises for a model that the method cannot take."""
+        """The method's traits on this model. It raises for a model that it cannot take."""
         return Traits()
 
     # The recursion carries a belief with its components on the last axis, where loops vectorise.

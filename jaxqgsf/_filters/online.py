@@ -9,15 +9,16 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxqgsf._arrays import Numbers, check_count, host_floats, is_traced
+from jaxqgsf._arrays import AnyArray, Numbers, check_count, host_floats, is_traced
 from jaxqgsf._filters.blocks import InBlocks
 from jaxqgsf._filters.filtering import DEFAULT, filter_step
 from jaxqgsf._filters.method import Method
@@ -49,8 +50,8 @@ class OnlineFilter:
 
     Attributes:
         log_likelihood: That of the readings that it has been given.
-        glitch_probability: (p,), that each of the last readings was junk; or None if the quantizer
-            has no `glitch`.
+        glitch_probability: (p,), that each of the last readings was an outlier; or None if the
+            quantizer has no `glitch`.
 
     Raises:
         ValueError: For bad input, or a model that varies in time.
@@ -135,12 +136,12 @@ class OnlineFilter:
         if buffer.item(p + m) or (count % _CHECKED_EVERY == 0 and buffer.itemsize < 8):
             problem, state = self._ended(buffer, count)
             raise_for_failure(problem, state.status)
-        found = buffer.view(numbers.dtype)
-        self._numbers, self._count, cov = found.copy(), count, mean + n
-        self.log_likelihood += found.item(cov + n * n)
+        floats = buffer.view(numbers.dtype)
+        self._numbers, self._count, cov = floats.copy(), count, mean + n
+        self.log_likelihood += floats.item(cov + n * n)
         if self.glitch_probability is not None:
-            self.glitch_probability = found[cov + n * n + 1 :][:p].copy()
-        return found[mean:cov].copy(), found[cov : cov + n * n].reshape(n, n).copy()
+            self.glitch_probability = floats[cov + n * n + 1 :][:p].copy()
+        return floats[mean:cov].copy(), floats[cov : cov + n * n].reshape(n, n).copy()
 
     @property
     def state(self) -> FilterState:
@@ -155,7 +156,7 @@ class OnlineFilter:
         return blocks.problem.replace(y=held.y, u=held.u, start=before), state
 
 
-def _row(value: Numbers, name: str, size: int) -> Any:
+def _row(value: Numbers, name: str, size: int) -> AnyArray:
     if value is None:
         raise ValueError(f"{name} must be given, with {size} numbers")
     row = host_floats(value, name)
@@ -166,15 +167,15 @@ def _row(value: Numbers, name: str, size: int) -> Any:
 
 
 class _Held(NamedTuple):
-    """All that travels, in the order in which it is packed."""
+    """Everything that is packed into the one array, in that order."""
 
-    y: Any
-    u: Any
-    failure: Any
-    mean: Any
-    cov: Any
-    log_likelihood: Any
-    glitch_probability: Any
+    y: Float[AnyArray, "1 p"]
+    u: Float[AnyArray, "1 m"] | None
+    failure: Int[AnyArray, ""]
+    mean: Float[AnyArray, " n"]
+    cov: Float[AnyArray, "n n"]
+    log_likelihood: Float[AnyArray, ""]
+    glitch_probability: Float[AnyArray, " p"] | None
     carry: Carry
     model: StateSpace
     method: Method
@@ -184,29 +185,29 @@ class _Packing(NamedTuple):
     """`kinds` has the shape and type of each leaf that is packed, and None for the others."""
 
     structure: Any
-    kinds: tuple[tuple[tuple[int, ...], Any] | None, ...]
+    kinds: tuple[tuple[tuple[int, ...], np.dtype] | None, ...]
     independent: bool | None
 
-    def unpacked(self, buffer: Any, others: Sequence[Any], xp: Any) -> _Held:
+    def unpacked(self, buffer: AnyArray, others: Sequence[object], xp: ModuleType) -> _Held:
         structure, kinds, _ = self
         starts = itertools.accumulate((math.prod(x[0]) if x else 0 for x in kinds), initial=0)
         rest = iter(others)
 
-        def leaf(start: int, shape: tuple[int, ...], dtype: Any) -> Any:
+        def leaf(start: int, shape: tuple[int, ...], dtype: np.dtype) -> AnyArray:
             part = buffer[start : start + math.prod(shape)].reshape(shape)
             if dtype == np.int32:
                 return part.astype(dtype)
             return part.view(dtype) if xp is np else lax.bitcast_convert_type(part, dtype)
 
-        found = (leaf(at, *x) if x else next(rest) for at, x in zip(starts, kinds, strict=False))
-        return jax.tree.unflatten(structure, found)
+        leaves = (leaf(at, *x) if x else next(rest) for at, x in zip(starts, kinds, strict=False))
+        return jax.tree.unflatten(structure, leaves)
 
 
-def _is_packed(x: Any, dtype: Any) -> bool:
+def _is_packed(x: object, dtype: np.dtype) -> bool:
     return isinstance(x, np.ndarray | jax.Array) and x.dtype in (dtype, np.dtype(np.int32))
 
 
-def _bits(x: Any, dtype: Any, xp: Any) -> Any:
+def _bits(x: AnyArray, dtype: np.dtype, xp: ModuleType) -> AnyArray:
     """As a row of integers of the width of `dtype`, which hold floats and counts alike exactly."""
     whole = f"int{8 * dtype.itemsize}"
     if x.dtype == np.int32:
@@ -216,10 +217,10 @@ def _bits(x: Any, dtype: Any, xp: Any) -> Any:
 
 @functools.lru_cache(64)
 def _program(layout: _Packing, with_options: bool) -> Callable[..., Array]:
-    def update(buffer: Array, *others: Any) -> Array:
+    def update(buffer: Array, *others: object) -> Array:
         return at_once(kernel(lambda: step(buffer, others)))
 
-    def step(buffer: Array, others: Sequence[Any]) -> Array:
+    def step(buffer: Array, others: Sequence[object]) -> Array:
         held = layout.unpacked(buffer, others, jnp)
         problem = validated(Problem(held.model, held.method, *held[:2], None, layout.independent))
         carry, row = filter_step(problem, held.carry, jax.tree.map(lambda x: x[0], problem.given()))

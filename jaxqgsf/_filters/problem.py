@@ -1,17 +1,18 @@
-"""A model with a method and data: taken in quickly outside `jit`, and put in order inside it."""
+"""A model with its method and data. It is built cheaply outside `jit`, and validated inside."""
 
 import dataclasses
 from collections.abc import Sized
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxqgsf._arrays import (
+    AnyArray,
     Numbers,
     cast,
     host_floats,
@@ -52,7 +53,7 @@ class Given(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """`independent` says whether R is diagonal, and is None if that is not known while tracing.
+    """One run's inputs. `independent` says whether R is diagonal, or is None if R is traced.
 
     `clock` has the times of a continuous-time model, for a run that may go on from another. `usual`
     is the A and Q of an average step, where earlier calls had others than this one. In a block of a
@@ -61,13 +62,13 @@ class Problem:
 
     model: StateSpace
     method: Method
-    y: Float[Any, "T p"] | Cells
-    u: Float[Any, "T m"] | None
+    y: Float[Numbers, "T p"] | Cells
+    u: Float[Numbers, "T m"] | None
     start: FilterState | None
     independent: bool | None = dataclasses.field(metadata={"static": True})
     clock: Clock | None = None
     usual: dict[str, Array] | None = None
-    count: Int[Any, ""] | None = None
+    count: Int[Numbers, ""] | None = None
 
     @property
     def steps(self) -> int:
@@ -80,7 +81,7 @@ class Problem:
     def given(self, extras: PyTree = None) -> Given:
         return Given(self.y, self.u, varying_arrays(self.model), extras)
 
-    def replace(self, **changes: Any) -> "Problem":
+    def replace(self, **changes: object) -> "Problem":
         return with_fields(self, **changes)
 
 
@@ -120,15 +121,12 @@ def _clock(model: object) -> Clock | None:
     return clock if jnp.shape(model.A)[:-2] == (clock.steps,) else None
 
 
-def _readings(y: Numbers) -> Any:
+def _readings(y: Numbers) -> AnyArray | Cells:
     try:
         return y if isinstance(y, Cells) else host_readings(y, "y")
     except (ValueError, TypeError):
-        parts = (
-            [x.lower if isinstance(x, Cells) else x for x in y]
-            if isinstance(y, list | tuple)
-            else []
-        )
+        items = y if isinstance(y, list | tuple) else []
+        parts = [x.lower if isinstance(x, Cells) else x for x in items]
         lengths = {len(x) for x in parts if isinstance(x, Sized) and not isinstance(x, str)}
         if len(lengths) < 2:
             raise
@@ -139,14 +137,14 @@ def _readings(y: Numbers) -> Any:
         ) from None
 
 
-def is_diagonal(R: Any) -> Any:
+def is_diagonal(R: Float[AnyArray, "*T p p"]) -> Bool[ArrayLike, ""]:
     if isinstance(R, np.ndarray):
         return np.count_nonzero(R) == np.count_nonzero(R.diagonal(0, -2, -1))
     return ((R == 0) | linalg.identity(R.T).T.astype(bool)).all()
 
 
 def in_shape(problem: Problem) -> Problem:
-    """With shapes checked, and time as the first of two axes."""
+    """The problem with its shapes checked, and with y and u as (T, p) and (T, m)."""
     model, lengths = problem.model, sizes(problem.model)
     n, p = lengths["n"], lengths["p"]
     y = jax.tree.map(lambda x: as_series(x, "y", p, "outputs"), problem.y)
@@ -178,9 +176,7 @@ def validated(problem: Problem) -> Problem:
 def raise_for_bad_input(problem: Problem, status: Status) -> None:
     """Under a transformation the status is not known yet, and `ok` reports it instead."""
     code = status.code
-    if isinstance(code, Tracer) or not np.count_nonzero(awaited(code)):
-        return
-    if not is_bad_input(status):
+    if isinstance(code, Tracer) or not np.count_nonzero(awaited(code)) or not is_bad_input(status):
         return
     if not is_traced(problem):
         problem.model.checked()
@@ -206,8 +202,8 @@ def bad_reading(quantizer: Quantizer, y: Numbers, row: int, channel: int) -> str
     if not isinstance(quantizer, UniformQuantizer) or jnp.isinf(columns[0][row]):
         return text + "; check its levels, and give a missing reading as NaN"
     step, offset, _, _ = infer_quantizer(np.asarray(host_floats(columns[0], "y")))
-    found = f" (the readings suggest step = {step}, offset = {offset})" if step else ""
-    return f"{text}; check its step, offset and limits{found}"
+    hint = f" (the readings suggest step = {step}, offset = {offset})" if step else ""
+    return f"{text}; check its step, offset and limits{hint}"
 
 
 def raise_for_failure(problem: Problem, status: Status) -> None:

@@ -63,7 +63,7 @@ class Update(NamedTuple):
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        """That of the readings. The method's is that of their cells."""
+        """The log-likelihood of the readings. The method's own is that of their cells."""
         return self.correction.log_likelihood + self.step.bounds.log_slope.sum()
 
     def outliers(self, method: Method) -> Float[Array, " p"] | None:
@@ -119,7 +119,7 @@ def predict(problem: Problem, filtered: Belief, step: Step) -> Prediction:
 
 
 def _as_taken(problem: Problem, step: Step, belief: Belief) -> Step:
-    """With the dynamics linearised at the belief's mean, unless the method takes functions."""
+    """The step with its dynamics linearised at the mean, unless the method takes functions."""
     if step.system.f is None or problem.traits.takes_functions:
         return step
     return step._with_tangent_dynamics(belief.moments()[0])
@@ -166,7 +166,7 @@ def resumed_belief(
 
 
 def last_status(problem: Problem, carry: Carry) -> Status:
-    """With the failures that show only over a whole run."""
+    """The carry's status, with the failures that show only over a whole run."""
     if carry.sizes is None:
         return carry.status
     outgrown = has_outgrown(problem, carry.sizes, carry.belief, carry.steps)
@@ -185,7 +185,7 @@ def mixture_size(belief: Belief) -> int:
 
 
 def belief_size(model: Model | StateSpace, method: Method) -> int:
-    """The same, for what the method carries on this model."""
+    """`mixture_size` for the belief that this method carries on this model."""
     return mixture_size(jax.eval_shape(first_belief, state_space(model), method))
 
 

@@ -74,7 +74,7 @@ def _last_reading(problem: Problem, clock: Clock, filtered: Belief) -> LastReadi
 
 
 def _whole(belief: Belief) -> Mixture:
-    """With nothing masked, so that the belief comes back just as it is."""
+    """The belief as a mixture with nothing masked, so that it is restored exactly."""
     mixture = to_mixture(belief.components())
     return Mixture(mixture.weights, mixture.means, mixture.covs)
 

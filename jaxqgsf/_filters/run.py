@@ -32,5 +32,5 @@ def driven(
 def traced(
     verb: Callable[..., Tree], settings: tuple[Hashable, ...], problem: Problem, arrays: PyTree
 ) -> Tree:
-    """The same, as one program."""
+    """`driven` as one compiled program, which JAX can transform."""
     return verb(Traced(validated(problem)), *settings, *arrays)

@@ -1,21 +1,21 @@
-"""What is settled about a step's readings before a method sees them.
+"""Unwrapping and outlier detection, which are applied to a step before the method sees it.
 
-A reading that wraps has a cell on every turn. The method is given the one nearest to the
-prediction, so the state keeps counting turns and is never an average of two. The other turns still
-count towards the reading's probability. An output whose function has a cut, as a bearing's has, is
-first unwrapped about its prediction, and then about the reading.
+A reading that wraps has a cell in every period. The method is given the one nearest to the
+prediction, so the state is unwrapped, and is never an average over two periods. The other cells
+still count towards the reading's probability. An output whose function has a cut, as a bearing's
+has, is first unwrapped about its prediction, and then about the reading.
 
-A reading that may be junk is weighed by the method, if it can do that, and is else set aside here
-when it is more likely junk than not. But by that model alone, all readings after a jump would be
-junk until the prediction had grown wide enough to reach them. So readings that miss it in the same
-way are counted, and once chance can hardly explain their number, they are believed.
+A possible outlier is weighed by the method, if it can do that. Otherwise it is set aside here when
+it is more likely an outlier than not. By that rule alone, all readings after a level shift would be
+outliers until the prediction had grown wide enough to reach them. So readings that miss it in the
+same way are counted, and once chance can hardly explain their number, they are believed.
 
 The prediction is taken for Gaussian here, and each channel is judged given those before it.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,13 +34,13 @@ from jaxqgsf._model.cells import Bounds, OutlierModel
 from jaxqgsf._model.unwrapping import Unwrapped
 from jaxqgsf._xla import loops
 
-# Enough to either side for a deviation of up to a period, beyond which all readings are alike.
+# These periods to either side cover a deviation of one period. A wider Gaussian wraps to uniform.
 _PERIODS = 5
-# A run of suspects is believed once it is longer than this, and as junk would be this unlikely.
+# A run of suspects is a level shift once it is longer than this, and this unlikely as outliers.
 _LONGEST_BURST, _LEAST_CHANCE = 3, 1e-7
 # Each suspect of a run lies on the same side as the last, and at most this many times as far.
 _GROWTH = 2.5
-# In deviations: where a channel with no junk has jumped, and where junk needs no weighing.
+# In deviations: a level shift on a channel with no outliers, and an outlier too far out to weigh.
 _JUMP, _ABSURD = 6.0, 1e4
 
 OutlierRuns = Float[Array, "2 p"]
@@ -48,7 +48,7 @@ OutlierRuns = Float[Array, "2 p"]
 
 
 class _Judged(NamedTuple):
-    """`others` is the logarithm of the factor by which other turns add to the probability."""
+    """`others` is the logarithm of the factor by which other periods add to the probability."""
 
     shift: Array
     others: Array
@@ -58,7 +58,7 @@ class _Judged(NamedTuple):
 
 
 def first_outlier_runs(problem: Problem) -> OutlierRuns | None:
-    """None if the quantizer has no glitches."""
+    """None if the quantizer has no `glitch`."""
     model, start = problem.model, problem.start
     if model.quantizer._glitch() is None:
         return None
@@ -74,7 +74,7 @@ def screened(
     outlier_runs: OutlierRuns | None,
     smoothing: bool,
 ) -> tuple[Step, OutlierRuns | None]:
-    """The step as the method is to take it. A smoother keeps to the turns that are chosen."""
+    """The step as the method is to take it. A smoother holds the unwrapping fixed."""
     if step.system.h is not None and not problem.traits.takes_functions:
         step = step._with_tangent_output(predicted.moments()[0])
     bounds = step.bounds
@@ -84,7 +84,7 @@ def screened(
     mean, cov = system.observe(predicted).moments()
     z, h = (mean - system.bias, cov), system.h if isinstance(system.h, Unwrapped) else None
     z = lax.stop_gradient(z) if smoothing or bounds.period is None else z
-    # What carries an output to other turns. Its bounded part is on the reading's, wherever x is.
+    # Only the linear part and the noise can carry an output into another period.
     winding = h and h.line_variance + linalg.diagonal(system.R)
     channels = (
         linalg.identity(cov),
@@ -92,27 +92,27 @@ def screened(
         None if outlier_runs is None else outlier_runs.T,
         winding,
     )
-    found = loops.scan(_judge, Components.single(*z), channels)[1]
+    judged = loops.scan(_judge, Components.single(*z), channels)[1]
     if bounds.period is not None:
-        others = lax.stop_gradient(found.others) if smoothing else found.others
-        wraps, bounds = bounds.period > 0, bounds.shifted(found.shift).scaled(others)
+        others = lax.stop_gradient(judged.others) if smoothing else judged.others
+        wraps, bounds = bounds.period > 0, bounds.shifted(judged.shift).scaled(others)
         if h is not None:
             reading = jnp.where(wraps, bounds.centre, h.value)
             step = step._replace(system=system._replace(h=h.towards(reading, linalg.diagonal(cov))))
         if step.y is not None and step.quantizer is not None:
-            step = step._replace(y=step.y + found.shift, quantizer=step.quantizer._unwrapped())
+            step = step._replace(y=step.y + judged.shift, quantizer=step.quantizer._unwrapped())
     if outlier_runs is None:
         return step._replace(bounds=bounds), None
     bounds, screening = _sifted(
-        bounds, found.screening, found.absurd, problem.traits.weighs_outliers
+        bounds, judged.screening, judged.absurd, problem.traits.weighs_outliers
     )
-    return step._replace(bounds=bounds, screening=screening), found.run.T
+    return step._replace(bounds=bounds, screening=screening), judged.run.T
 
 
 def outlier_probability(
     step: Step, predicted: Belief, method: Method, log_likelihood: Float[Array, ""]
 ) -> Float[Array, " p"] | None:
-    """For each reading of a `screened` step, given this step's readings and all before.
+    """The probability that each reading of a `screened` step is an outlier, given y[0..t].
 
     The step's likelihood is linear in each reading's likelihood as an outlier, so that probability
     is the derivative of one logarithm with respect to the other.
@@ -133,7 +133,10 @@ def outlier_probability(
     return jnp.where(step.seen, clip(shares, 0, 1), step.screening.probability)
 
 
-def _judge(z: Components, channel: tuple[Array, Bounds, Any, Any]) -> tuple[Components, _Judged]:
+def _judge(
+    z: Components, channel: tuple[Array, Bounds, Array | None, Array | None]
+) -> tuple[Components, _Judged]:
+    """Unwrap and screen one channel, then condition the predicted outputs `z` on it."""
     (means, cov), (unit, cell, run, winding) = z.typical(), channel
     variance = at_least((linalg.apply(cov, unit) * unit).sum(), tiny(cov))
     mean = (means * unit).sum()
@@ -143,26 +146,26 @@ def _judge(z: Components, channel: tuple[Array, Bounds, Any, Any]) -> tuple[Comp
     others = 0 * miss
     if cell.period is not None:
         others = _log_wrapping_factor(share * miss, share * blurred, cell.period)
-    found = _Judged(shift, others)
+    judged = _Judged(shift, others)
     if run is not None:
         known = cell.shifted(shift).scaled(others), mean, variance, run
         absurd, screening, run = _suspected(*lax.stop_gradient(known))
-        found = _Judged(shift, others, absurd, screening, run)
+        judged = _Judged(shift, others, absurd, screening, run)
         unused |= screening.suspect & ~screening.believed
     # The next channels are judged given this one, with its rounding taken for noise.
     given = condition(z, unit, cell.span**2 / 12)
     moved = given.updated(z, jnp.where(unused, 0, miss) * given.inverse_sd, 0 * z.weights)
-    return jax.tree.map(functools.partial(jnp.where, unused), z, moved), found
+    return jax.tree.map(functools.partial(jnp.where, unused), z, moved), judged
 
 
 def _log_wrapping_factor(miss: Array, variance: Array, period: Array) -> Array:
-    """The logarithm of a Gaussian's density summed over all turns, over that on the nearest."""
+    """The logarithm of a Gaussian's density summed over all periods, over that in the nearest."""
     wraps = period > 0
     period = jnp.where(wraps, period, 1)
     miss, variance = jnp.where(wraps, miss, 0) / period, variance / (period * period)
-    turns = jnp.arange(-_PERIODS, _PERIODS + 1, dtype=miss.dtype)
+    periods = jnp.arange(-_PERIODS, _PERIODS + 1, dtype=miss.dtype)
     narrow = clip(variance, 1e-6, 1)
-    summed = fast_log(fast_exp(at_most(-turns * (0.5 * turns + miss) / narrow, 0)).sum())
+    summed = fast_log(fast_exp(at_most(-periods * (0.5 * periods + miss) / narrow, 0)).sum())
     wide = at_least(variance, 1)
     level = 0.5 * (fast_log(2 * math.pi * wide) + miss * miss / wide)
     return jnp.where(wraps, jnp.where(variance < 1, summed, level), 0)
@@ -173,10 +176,10 @@ def _suspected(
 ) -> tuple[Bool[Array, ""], Screening, Float[Array, " 2"]]:
     assert cell.outlier is not None
     scale, (count, last), chance = rsqrt(variance), run, cell.outlier.probability
-    found = cell._replace(decay=None).truncate(mean, scale)
-    log_true = found.log_probability() + jnp.where(cell.width > 0, 0, fast_log(scale))
+    truncated = cell._replace(decay=None).truncate(mean, scale)
+    log_true = truncated.log_probability() + jnp.where(cell.width > 0, 0, fast_log(scale))
     trusted = chance * cell.outlier.likelihood == 0
-    jumped = found.exponent > _JUMP**2 / 2
+    jumped = truncated.exponent > _JUMP**2 / 2
     suspect = cell.seen & jnp.where(trusted, jumped, cell.outlier.mixed(log_true)[1] > 0.5)
 
     miss = cell.centre + cell.unwrapping_shift(mean + last) - mean
@@ -187,22 +190,21 @@ def _suspected(
     expected = jnp.where(cell.outlier.likelihood > 0, chance, 0)
     screening = Screening(cell.seen, suspect, suspect & (count > 1), believed, expected, expected)
     run = jnp.where(cell.seen, jnp.stack([count, jnp.where(suspect, miss, 0)]), run)
-    return found.exponent > _ABSURD**2 / 2, screening, run
+    return truncated.exponent > _ABSURD**2 / 2, screening, run
 
 
 def _sifted(
     bounds: Bounds, screening: Screening, absurd: Array, weighs: bool
 ) -> tuple[Bounds, Screening]:
-    """What is set aside here becomes a missing reading, and its probability a constant factor."""
+    """Readings that are set aside become missing ones, and their probability a constant factor."""
     assert bounds.outlier is not None
     outlier = OutlierModel(
         jnp.where(screening.believed, 0, bounds.outlier.probability), bounds.outlier.likelihood
     )
     weight = outlier.probability * outlier.likelihood
     aside = (weight > 0) & (~bounds.seen | (screening.suspect & (absurd | (not weighs))))
-    factor = jnp.where(
-        aside, weight, 1 if weighs else jnp.where(bounds.seen, 1 - outlier.probability, 1)
-    )
+    otherwise = 1 if weighs else jnp.where(bounds.seen, 1 - outlier.probability, 1)
+    factor = jnp.where(aside, weight, otherwise)
     bounds = bounds.without(aside)._replace(
         log_slope=bounds.log_slope + fast_log(factor), outlier=outlier if weighs else None
     )

@@ -1,14 +1,15 @@
 """One log or many of unequal length, as one batch."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxqgsf._arrays import Numbers, host_floats, is_traced
+from jaxqgsf._arrays import AnyArray, Numbers, host_floats, is_traced
+from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem, make_problem, raise_for_failure
 from jaxqgsf._filters.status import Status
 from jaxqgsf._model.cells import Cells
@@ -19,7 +20,7 @@ from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
 from jaxqgsf._model.times import as_times, intervals_of
 
 
-def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Any) -> Problem:
+def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Method) -> Problem:
     """A problem whose y and u have a leading axis of sequences, padded with missing readings.
 
     Many sequences come as a 3-D array, or as a list of arrays with a matching list for `u`.
@@ -35,7 +36,7 @@ def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Any
     if len({isinstance(x, Cells) for x in y}) > 1:
         raise ValueError("give every sequence as Cells, or none")
 
-    def checked(y: Numbers, u: Numbers) -> tuple[Any, Any]:
+    def checked(y: Numbers, u: Numbers) -> tuple[AnyArray | Cells, AnyArray | None]:
         given = make_problem(model, y, u, method)
         y = jax.tree.map(
             lambda x: as_series(x if is_traced(x) else np.asarray(x), "y", p, "outputs"), given.y
@@ -52,7 +53,7 @@ def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Any
 
 
 def inputs_of(y: Numbers, u: Numbers, p: int) -> int | None:
-    """m, for one sequence or many."""
+    """The number of inputs, for one sequence or many."""
     first = u[0] if u is not None and _is_many(y, p) and len(u) else u
     return count_inputs(first)
 
@@ -65,7 +66,7 @@ def is_list_of_series(y: Numbers, model: AnyModel) -> bool:
     return not single_row and _is_many(y, sizes(model)["p"])
 
 
-def _is_many(y: Any, p: int) -> bool:
+def _is_many(y: Numbers, p: int) -> bool:
     if isinstance(y, Cells):
         return False
     if not isinstance(y, list | tuple) or not y:
@@ -77,15 +78,15 @@ def _is_many(y: Any, p: int) -> bool:
     return 2 in ranks or (p == 1 and 1 in ranks and {np.size(x) for x in y} != {1})
 
 
-def _stacked(sequences: Any, filler: float | None) -> Any:
-    """With no `filler`, each one's last row is repeated."""
-    xp: Any = jnp if is_traced(sequences) else np
+def _stacked(sequences: Sequence[PyTree], filler: float | None) -> PyTree:
+    """The sequences padded to one length and stacked. With no `filler`, last rows are repeated."""
+    xp: ModuleType = jnp if is_traced(sequences) else np
 
-    def stack(*parts: np.ndarray) -> np.ndarray:
+    def stack(*parts: AnyArray) -> AnyArray:
         most = max(map(len, parts))
         return xp.stack([filled(x, ((0, most - len(x)), (0, 0))) for x in parts])
 
-    def filled(x: np.ndarray, pad: Any) -> np.ndarray:
+    def filled(x: AnyArray, pad: tuple[tuple[int, int], ...]) -> AnyArray:
         if filler is None and len(x):
             return xp.pad(x, pad, mode="edge")
         return xp.pad(x, pad, constant_values=filler or 0)
@@ -93,10 +94,10 @@ def _stacked(sequences: Any, filler: float | None) -> Any:
     return jax.tree.map(stack, *sequences)
 
 
-def each_sequence(function: Callable[..., Any], problem: Problem, *others: Any) -> Any:
+def each_sequence(function: Callable[..., PyTree], problem: Problem, *others: PyTree) -> PyTree:
     """`function(problem, *others)` for each sequence, which is the first axis of `others` too."""
 
-    def one(y: Any, u: Any, *others: Any) -> Any:
+    def one(y: Array | Cells, u: Array | None, *others: PyTree) -> PyTree:
         return function(problem.replace(y=y, u=u), *others)
 
     given = problem.y, problem.u, *others
@@ -126,7 +127,7 @@ def raise_for_any_failure(problem: Problem, statuses: Status) -> None:
 
 
 def intervals_of_each(
-    times: Any, y: Numbers, model: StateSpace
+    times: Numbers, y: Numbers, model: StateSpace
 ) -> Float[np.ndarray, "sequences T"]:
     """From one array of times for all the sequences in `y`, or one each. Padding takes no time."""
     readings = y if _is_many(y, model.p) else [y]
@@ -137,13 +138,13 @@ def intervals_of_each(
         raise ValueError(
             f"y has {len(readings)} sequences and times has {len(times)}; give times for each"
         )
-    found = []
+    intervals = []
     for i, (own, series) in enumerate(zip(times, readings, strict=True)):
         try:
-            found.append(np.asarray(intervals_of(as_times(own)))[:, None])
+            intervals.append(np.asarray(intervals_of(as_times(own)))[:, None])
             steps = len(series.lower if isinstance(series, Cells) else series)
             if len(own) != steps:
                 raise ValueError(f"times has {len(own)} steps, but y has {steps}")
         except ValueError as error:
             raise ValueError(f"sequence {i}: {error}" if len(times) > 1 else str(error)) from None
-    return _stacked(found, 0.0)[..., 0]
+    return _stacked(intervals, 0.0)[..., 0]

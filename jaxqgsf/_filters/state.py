@@ -1,7 +1,6 @@
 """Where a filter stopped: all that it needs to go on, in this process or another."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxqgsf._arrays import AnyArray
 from jaxqgsf._filters.status import REASONS, Status
 from jaxqgsf._gaussian.bank import Bank
 from jaxqgsf._gaussian.components import Components
@@ -45,8 +45,8 @@ class FilterState(eqx.Module):
     It also keeps things that are not public. With many states or sensors, that is each group
     of sensors' own mixture, which is used as long as `mixture` has the same mean and covariance.
     After a model from `discretize(times=...)`, it is the belief at the last reading, from which the
-    next such model goes on instead, over the true gap. With glitches, it is the count of the latest
-    readings that were set aside.
+    next such model goes on instead, over the true gap. With `glitch`, it is the count of the latest
+    readings that were set aside as outliers.
 
     Attributes:
         mixture: The prediction of the next state, x[steps], given the readings so far.
@@ -102,7 +102,7 @@ class FilterState(eqx.Module):
         return from_arrays(load_arrays(path, "filter state"))
 
 
-def _bank_to_arrays(bank: Bank | None, prefix: str) -> dict[str, Any]:
+def _bank_to_arrays(bank: Bank | None, prefix: str) -> dict[str, AnyArray]:
     names = (prefix + name for name in _BANK)
     return {} if bank is None else dict(zip(names, jax.tree.leaves(bank), strict=True))
 
@@ -115,7 +115,7 @@ def _bank_from_arrays(arrays: Mapping[str, np.ndarray], prefix: str) -> Bank | N
     return Bank(mean, root, loadings, Components(*shapes), groups)
 
 
-def to_arrays(state: FilterState) -> dict[str, Any]:
+def to_arrays(state: FilterState) -> dict[str, AnyArray]:
     arrays = {name: getattr(state.mixture, name) for name in _MIXTURE} | {
         "steps": state.steps,
         # By name, so that a later release may number its reasons as it likes.

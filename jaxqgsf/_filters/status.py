@@ -1,14 +1,12 @@
 """Whether a run's numbers can be trusted, and if not, why and where."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxqgsf._arrays import is_traced
+from jaxqgsf._arrays import AnyArray, is_traced
 from jaxqgsf._indicator.indicator import UNSOUND
 from jaxqgsf._model.model import AXES, COVARIANCES
 from jaxqgsf._xla.boundary import is_eager
@@ -34,7 +32,7 @@ _BAD_INPUT = {
     "for a method that linearises it",
     "wrapped state": "dynamics(x, u) wraps a state, at a cut that the state may lie on either side "
     "of; leave the state unwrapped, give the quantizer a period if the readings wrap, and take the "
-    "result modulo a turn",
+    "result modulo the period",
     "open cell": "the published filter cannot cover an open-ended cell; use GSF()",
 }
 _FAILURES = {
@@ -61,6 +59,7 @@ _MESSAGES = {"ok": "ok"} | _BAD_INPUT | _FAILURES
 REASONS = tuple(_MESSAGES)
 
 _NOWHERE = -1
+# Enough for the most outputs that a model may have.
 _CHANNEL_BITS = 10
 _CHANNELS = 2**_CHANNEL_BITS
 _NONE = len(REASONS) * _CHANNELS
@@ -109,9 +108,9 @@ def no_failure() -> Status:
     return Status(*(jnp.array(x, jnp.int32) for x in (0, _NOWHERE, _NOWHERE)))
 
 
-def failure(reason: str, step: Any) -> Status:
-    """At a step that is NumPy's or JAX's."""
-    fields: Any = np.int32(REASONS.index(reason)), step.astype(np.int32), np.int32(_NOWHERE)
+def failure(reason: str, step: AnyArray) -> Status:
+    """A failure at this step. Its fields stay in NumPy if `step` is there."""
+    fields: PyTree = np.int32(REASONS.index(reason)), step.astype(np.int32), np.int32(_NOWHERE)
     return Status(*fields)
 
 

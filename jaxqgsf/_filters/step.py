@@ -10,11 +10,11 @@ from jaxqgsf._model.system import System, tangent
 
 
 class Screening(NamedTuple):
-    """On each of a step's readings, where they may be junk.
+    """What `screening.py` decides about each reading of a step, if there may be outliers.
 
-    A `suspect` is more likely junk than not, by its prediction. It `continues` a run if it is like
-    the suspect before it, and is `believed` if that run is too long for junk. `probability` is that
-    of junk, and `expected` what that was before the reading.
+    A `suspect` is more likely an outlier than not, given its prediction. It `continues` a run if it
+    resembles the suspect before it, and is `believed` once that run is too long to be outliers.
+    `expected` is the prior probability of an outlier, and `probability` the posterior one.
     """
 
     seen: Bool[Array, "*T p"]
@@ -63,9 +63,9 @@ class Step(NamedTuple):
     # None if the readings came as `Cells`.
     y: Float[Array, " p"] | None
     quantizer: Quantizer | None
-    # None if the quantizer has no glitches.
+    # None if the quantizer has no `glitch`.
     screening: Screening | None = None
-    # Fixed while tracing: a smoother asks for what the method does within the step.
+    # Fixed while tracing. A smoother sets it, so that the method records its splits and merges.
     keeps_tape: bool = False
 
     @property

@@ -122,7 +122,7 @@ def _one_step(mixture: Mixture, model: AnyModel, y: Numbers, u: Numbers) -> Prob
 
 
 class Propagate(NativeMethod):
-    """Takes no notice of readings: any mixture, moved on by the model alone."""
+    """A method that ignores the readings, and moves any mixture on by the model alone."""
 
     def _traits(self, model: StateSpace) -> Traits:
         return Traits(takes_functions=True)

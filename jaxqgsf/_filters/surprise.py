@@ -25,8 +25,8 @@ SURPRISING = 6.0
 HOPELESS = 50.0
 """The sum beyond which the answer means nothing: ten deviations."""
 
-# What a reading may have before it counts, and what each takes off the sum. Under the model the
-# excess averages 0.03 to 0.16, so the sum keeps returning to zero.
+# In nats: the improbability that a reading may have before it counts, and the CUSUM's drift. Under
+# the model the excess averages 0.03 to 0.16, so the sum keeps returning to zero.
 _USUAL, _DRIFT = 2.5, 0.25
 
 
@@ -63,7 +63,7 @@ def with_surprise(
         return at_least(total + correction.surprise, 0)
     log_likelihood = correction.log_likelihood
     if (outlier := step.bounds.outlier) is not None:
-        # Readings that may be outliers surprise nobody.
+        # Readings that may be outliers do not count as surprises.
         log_likelihood = jnp.where((outlier.probability > 0).any(), jnp.inf, log_likelihood)
     cov = step.system.observe(predicted).moments()[1]
     return at_least(total + surprise_of(log_likelihood, linalg.diagonal(cov), step.bounds), 0)

@@ -23,6 +23,7 @@ from jaxqgsf._filters.driver import (
     check_results,
     taped,
 )
+from jaxqgsf._filters.gsf.readings import taken
 from jaxqgsf._filters.problem import Given, Problem, is_diagonal
 from jaxqgsf._filters.recursion import Carry, first_carry, gradient_size, last_status
 from jaxqgsf._filters.resuming import caught_up, final_state
@@ -39,7 +40,7 @@ _MOST_STORED_NUMBERS = 2**23
 
 
 class Traced(Driver):
-    """For a problem that has been `validated`."""
+    """The driver for a problem that has been `validated`."""
 
     xp = jnp
 
@@ -125,7 +126,7 @@ class Traced(Driver):
 
         blank = self._varying(jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, plan)))
         second, (plans, attempts) = loops.scan(once, blank, jnp.array([False, True]))
-        return _at(attempts, 0), _at(plans, 1), second
+        return taken(attempts, 0), taken(plans, 1), second
 
     def _varying(self, tree: Tree) -> Tree:
         return loops.varying_like(tree, self.problem)
@@ -171,7 +172,11 @@ _forwards.defjvp(_forwards_jvp, symbolic_zeros=True)
 
 
 def _scanned(
-    scan: Callable[..., Any], step: _Step, problem: Problem, carry: Tree, extras: PyTree
+    scan: Callable[..., tuple[Tree, PyTree]],
+    step: _Step,
+    problem: Problem,
+    carry: Tree,
+    extras: PyTree,
 ) -> tuple[Tree, PyTree]:
     return scan(lambda *x: step[0](problem, *x, *step[1]), carry, problem.given(extras))
 
@@ -197,8 +202,8 @@ def _block_by_block(
 
     def visit(state: tuple[PyTree, PyTree], number: Int[Array, ""]) -> tuple[PyTree, PyTree]:
         (carries, later), k = state, jnp.minimum(number, 2 * last - number)
-        real, own = _at(blocks, k)
-        end, rows, back = taped(sweep, problem, _at(carries, k), own, _skipping(real))
+        real, own = taken(blocks, k)
+        end, rows, back = taped(sweep, problem, taken(carries, k), own, _skipping(real))
         write = functools.partial(lax.dynamic_update_index_in_dim, index=k + 1, axis=0)
         later = _where(number == last, kernel(lambda: sweep.start_backward(problem, end)), later)
         returning = jax.jit(lambda: back(later, _skipping(real)))
@@ -210,7 +215,7 @@ def _block_by_block(
     later = jax.tree.map(jnp.zeros_like, jax.eval_shape(sweep.start_backward, problem, carry))
     (carries, earliest), visits = loops.scan(visit, (carries, later), jnp.arange(2 * last + 1))
     rows, rows_back = _joined(jax.tree.map(lambda x: x[last:][::-1], visits), problem.steps)
-    return SweepResult(_at(carries, last + 1), rows, earliest, rows_back)
+    return SweepResult(taken(carries, last + 1), rows, earliest, rows_back)
 
 
 def _cut(given: Given, steps: int, length: int) -> tuple[Bool[Array, "blocks length"], Given]:
@@ -239,10 +244,6 @@ def _skipping(real: Bool[Array, " length"]) -> Scan:
         return loops.scan(guarded, start, (real, each), reverse=reverse)
 
     return scan
-
-
-def _at(tree: Tree, k: Int[Array, ""] | int) -> Tree:
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, k, 0, False), tree)
 
 
 def _where(flag: ArrayLike, tree: Tree, otherwise: Tree) -> Tree:

@@ -230,12 +230,8 @@ def _axes(
     d = len(among)
     start = linalg.lift(linalg.generic(d, 1, among.dtype)[:, 0], among.ndim - 1)
 
-    def square(matrix: Array, _: None) -> tuple[Array, None]:
-        matrix = linalg.multiply_each(matrix, matrix)
-        return matrix / (linalg.diagonal(matrix).sum(0) + tiny(matrix))[None, None], None
-
     def principal(rest: Array, rank: int) -> Array:
-        power = loops.scan(square, rest, length=_SQUARINGS)[0] if rank > 1 else rest
+        power = linalg.normalised_power(rest, _SQUARINGS) if rank > 1 else rest
         return linalg.apply_each(power, start)
 
     def take(rest: Array, axis: Array) -> tuple[Array, tuple[Array, Array]]:

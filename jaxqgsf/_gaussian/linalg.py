@@ -6,16 +6,16 @@ of a kernel.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt
+from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt, tiny
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.loop_order import SHORT, SMALL
 
@@ -114,6 +114,21 @@ def congruence(
     return symmetrize(product) if len(product) > SHORT else upper_half(product)
 
 
+def normalised_power(matrix: Float[Array, "d d *batch"], squarings: int) -> Array:
+    """A covariance to the power 2**squarings, over its trace: its principal direction remains."""
+
+    def square(matrix: Array, _: None) -> tuple[Array, None]:
+        matrix = multiply_each(matrix, matrix)
+        return matrix / (diagonal(matrix).sum(0) + tiny(matrix))[None, None], None
+
+    return loops.scan(square, matrix, length=squarings)[0]
+
+
+def variances(rows: Float[Array, "k n"], cov: Float[Array, "n n"]) -> Float[Array, " k"]:
+    """The variance of each entry of `rows @ x`, without their covariances."""
+    return (apply(rows, cov) * rows).sum(1)
+
+
 class Factor(NamedTuple):
     """A Cholesky factorisation that passes over directions with no variance.
 
@@ -155,15 +170,20 @@ def factor(
     return found._replace(root=transpose(found.root))
 
 
-def for_each_row(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, d: int) -> Any:
-    """The stacked results of a scan over the rows' numbers, written out if they are few."""
+def for_each_row(step: Callable[..., PyTree], carry: PyTree, d: int) -> PyTree:
+    """The stacked results of a scan over the rows' numbers, unrolled if they are few."""
     if d > _UNROLLED:
         return loops.scan(step, carry, jnp.arange(d))[1]
+    return unrolled(step, carry, range(d))[1]
+
+
+def unrolled(step: Callable[..., PyTree], carry: PyTree, items: Iterable[PyTree]) -> PyTree:
+    """`lax.scan` as a Python loop, in which the carry may change its shape."""
     results = []
-    for k in range(d):
-        carry, result = step(carry, k)
+    for item in items:
+        carry, result = step(carry, item)
         results.append(result)
-    return jax.tree.map(lambda *x: jnp.stack(x), *results)
+    return carry, jax.tree.map(lambda *x: jnp.stack(x), *results)
 
 
 def pivoted_root(cov: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
@@ -175,9 +195,9 @@ def pivoted_root(cov: Float[Array, "d d *batch"]) -> Float[Array, "d d *batch"]:
     floors, rows = 4 * d * epsilon(cov) * jnp.abs(diagonal(cov)), lift(jnp.arange(d), cov.ndim - 1)
 
     def eliminate(rest: Array, _: None) -> tuple[Array, Array]:
-        variances = jnp.where(diagonal(rest) > floors, diagonal(rest), 0)
-        chosen = rows == variances.argmax(0, keepdims=True)
-        pivot = jnp.where(chosen, variances, 0).sum(0, keepdims=True)
+        usable = jnp.where(diagonal(rest) > floors, diagonal(rest), 0)
+        chosen = rows == usable.argmax(0, keepdims=True)
+        pivot = jnp.where(chosen, usable, 0).sum(0, keepdims=True)
         column = clip(jnp.where(chosen[:, None], rest, 0).sum(0), -pivot, pivot)
         column *= rsqrt(jnp.where(pivot > 0, pivot, 1))
         return rest - outer(column, column), column

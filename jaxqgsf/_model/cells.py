@@ -1,11 +1,11 @@
 """Cells: what a reading says about z. This is all that a filter knows of a quantizer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxqgsf._arrays import Numbers, as_floats
 from jaxqgsf._gaussian.arithmetic import at_most, divide, fast_exp, fast_log
@@ -16,7 +16,7 @@ class Cells(eqx.Module):
     r"""Bounds on the outputs, to give in place of `y`: $\text{lower}_t \le z_t \le \text{upper}_t$.
 
     They may change with time, or mix kinds of sensor. Of the model's quantizer, only the period and
-    the glitches then count. An infinite bound is an open end, equal bounds are an exact reading,
+    `glitch` then count. An infinite bound is an open end, equal bounds are an exact reading,
     and NaN in both is a missing one.
 
     Args:
@@ -47,14 +47,14 @@ class Cells(eqx.Module):
 class OutlierModel(NamedTuple):
     """A reading's likelihood is (1 - probability) P(z in its cell) + probability * likelihood.
 
-    `likelihood` is 0 for a missing reading. One that can only be junk has it, but is not `seen`.
+    `likelihood` is 0 for a missing reading. A certain outlier has one, but is not `seen`.
     """
 
     probability: Float[Array, "*shape"]
     likelihood: Float[Array, "*shape"]
 
     def mixed(self, log_true: Float[Array, "..."]) -> tuple[Array, Array, Array]:
-        """From the cell's log-probability: the reading's, junk's share of it, and the cell's."""
+        """The reading's log-likelihood, and the probabilities that it is an outlier and is not."""
         possible, outlier = self._log_weight()
         true = log_true + fast_log(1 - self.probability)
         top = lax.stop_gradient(jnp.where(possible & (outlier > true), outlier, true))
@@ -66,7 +66,7 @@ class OutlierModel(NamedTuple):
         return top + fast_log(total), outlier / total, true / total
 
     def share_of(self, log_likelihood: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The probability of junk, given a reading with this log-likelihood."""
+        """The probability of an outlier, given a reading with this log-likelihood."""
         possible, outlier = self._log_weight()
         return jnp.where(possible, fast_exp(at_most(outlier - log_likelihood, 0)), 0)
 
@@ -83,8 +83,8 @@ class Bounds(NamedTuple):
     where a method needs a point, open ends or not. `log_slope` turns a density of z into one of
     the reading, and `invalid` marks readings that the quantizer cannot give. With a `decay`, the
     likelihood is not level within the cell, but falls as exp(-decay * z). Where `period` is not
-    zero, the cell repeats at that distance. With `outlier`, a reading may say nothing of z; a decay
-    is then zero.
+    zero, the cell repeats at that distance. With an `outlier` model, a reading may say nothing of
+    z, and any decay is zero.
     """
 
     lower: Float[Array, "*shape"]
@@ -113,7 +113,7 @@ class Bounds(NamedTuple):
         )
 
     def scaled(self, log_factor: Float[Array, "*shape"]) -> "Bounds":
-        """With the cell's probability multiplied, and that of junk as it was."""
+        """The bounds with the cell's probability multiplied, and an outlier's as it was."""
         outlier = self.outlier and OutlierModel(
             self.outlier[0], self.outlier.likelihood * fast_exp(-log_factor)
         )
@@ -122,15 +122,17 @@ class Bounds(NamedTuple):
     def without(self, missing: Bool[Array, "*shape"]) -> "Bounds":
         end = open_end(self.lower)
         blank = {"lower": -end, "upper": end, "width": end, "centre": 0}
-        edges: Any = {name: jnp.where(missing, x, getattr(self, name)) for name, x in blank.items()}
+        edges: PyTree = {
+            name: jnp.where(missing, x, getattr(self, name)) for name, x in blank.items()
+        }
         return self._replace(seen=self.seen & ~missing, **edges)
 
     def unwrapping_shift(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The shift, by whole periods, that brings the cell nearest to z."""
         if self.period is None:
             return jnp.zeros_like(self.centre)
-        turns = (z - self.centre) / jnp.where(self.period > 0, self.period, 1)
-        return self.period * jnp.round(lax.stop_gradient(turns))
+        periods = (z - self.centre) / jnp.where(self.period > 0, self.period, 1)
+        return self.period * jnp.round(lax.stop_gradient(periods))
 
     def truncate(self, mean: Float[Array, "..."], inverse_sd: Float[Array, "..."]) -> Truncated:
         """A Gaussian z within the cell, in its own deviations from its own mean."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._arrays import Numbers, as_floats, is_traced
 from jaxqgsf._gaussian import linalg
@@ -18,7 +18,6 @@ from jaxqgsf._model.model import (
     replace,
     varying_arrays,
     with_arrays,
-    with_clock,
 )
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._model.times import as_times, clock_of, intervals_of
@@ -27,7 +26,9 @@ from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.padding import padded, room_for
 
+# The series is taken where |A h| <= 1/8, so these terms reach float64's rounding.
 _TAYLOR_TERMS = 12
+# This bounds |A dt| at about 2**38. Beyond that the result is NaN.
 _MOST_DOUBLINGS = 40
 
 
@@ -85,13 +86,13 @@ def discretize(model: Model, dt: Numbers = None, *, times: Numbers = None) -> Mo
                 f"{name} has {x.shape[0]} steps, but there are {intervals.size} intervals"
             )
     padding = intervals.ndim and is_eager((model, intervals))
-    discrete = replace(
-        model, **(_over_with_padding if padding else _over)(_rates(model), intervals)
-    )
+    over = _over_with_padding if padding else _over
+    discrete = replace(model, **over(_rates(model), intervals))
     if times is None:
         return discrete
     last = {k: x[-1:].sum(0) if is_varying(k, x) else x for k, x in _rates(model).items()}
-    return with_clock(discrete, clock_of(times, last))
+    # The constructor takes no clock, so that a model made from this one's arrays has none.
+    return with_arrays(discrete, {"_clock": clock_of(times, last)})
 
 
 def _rates(model: object) -> dict[str, Array]:
@@ -110,18 +111,18 @@ def transition(
     dt: Float[Array, " k"],
 ) -> tuple[Float[Array, "k n n"], Float[Array, "k n"], Float[Array, "k n n"]]:
     """A, the drift and Q over each interval, from their rates."""
-    found = _over({"A": A, "Q": Q, "state_offset": drift}, dt)
-    return found["A"], found["state_offset"], found["Q"]
+    discrete = _over({"A": A, "Q": Q, "state_offset": drift}, dt)
+    return discrete["A"], discrete["state_offset"], discrete["Q"]
 
 
-def _over_with_padding(rates: dict[str, Array], dt: Array) -> dict[str, Any]:
+def _over_with_padding(rates: dict[str, Array], dt: Array) -> dict[str, Array]:
     room = room_for(len(dt), 4 * rates["A"].shape[-1] ** 2)
     rates = {name: padded(x, room) if is_varying(name, x) else x for name, x in rates.items()}
     return padded(_over(rates, padded(dt, room), np.int32(len(dt))), len(dt))
 
 
 @compiled()
-def _over(rates: dict[str, Array], dt: Array, count: Any = None) -> dict[str, Array]:
+def _over(rates: dict[str, Array], dt: Array, count: Numbers = None) -> dict[str, Array]:
     varying = {name: x for name, x in rates.items() if is_varying(name, x)}
 
     def one(given: dict[str, Array]) -> dict[str, Array]:
@@ -155,7 +156,7 @@ def _flow(
     orders = jnp.arange(_TAYLOR_TERMS, 1, -1, dtype=eye.dtype)
     (held, noise), _ = loops.scan(horner, (eye, Q * jnp.ones_like(eye)), orders)
 
-    def double(flow: tuple[Array, Array, Array], i: Array) -> tuple[Any, None]:
+    def double(flow: tuple[Array, Array, Array], i: Array) -> tuple[PyTree, None]:
         # exp(A h) - I is carried, since a slow mode's decay would round away beside the 1.
         change, held, noise = flow
         doubled = (
@@ -171,7 +172,7 @@ def _flow(
     return eye + change + jnp.where(sound, 0, jnp.nan), held, noise
 
 
-def check_rates(model: Any) -> None:
+def check_rates(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(
             f"only a Model holds rates to discretize; got {type(model).__name__}. For a "
@@ -180,7 +181,7 @@ def check_rates(model: Any) -> None:
 
 
 def from_state_space(
-    system: Any, *, dt: Numbers = None, times: Numbers = None, **rest: Any
+    system: Any, *, dt: Numbers = None, times: Numbers = None, **rest: Numbers
 ) -> Model:
     """A model with the A, B, C and D of a python-control or SciPy state-space object.
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxqgsf._arrays import Numbers
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
 
@@ -37,7 +38,7 @@ class _Trial(NamedTuple):
     wrong: Bool[np.ndarray, "cells p"]
 
     def message(self, name: str, wrong: Bool[np.ndarray, "cells p"]) -> str:
-        """About the wrong reading that is nearest to zero."""
+        """The error message for the wrong reading that is nearest to zero."""
         at = np.unravel_index(np.where(wrong, np.abs(self.y), np.inf).argmin(), wrong.shape)
         y, lower, upper, z, other = (f"{x[at]:.7g}" for x in self[:5])
         where = f" on channel {at[1]}" if wrong.shape[1] > 1 else ""
@@ -48,7 +49,7 @@ class _Trial(NamedTuple):
         )
 
 
-def check_edges(quantizer: Quantizer, p: int, y: Any = None) -> None:
+def check_edges(quantizer: Quantizer, p: int, y: Numbers = None) -> None:
     """Raise if most cells are wrong, or that of a reading in `y`. Traced values are passed over."""
     own = quantizer._with_own_edges() if isinstance(quantizer, Quantizer) else None
     if own is None or not is_eager((own, y)):
@@ -66,7 +67,7 @@ def check_edges(quantizer: Quantizer, p: int, y: Any = None) -> None:
 
 
 @functools.lru_cache(64)
-def _fault_anywhere(structure: Any, numbers: tuple[Any, ...], p: int, dtype: Any) -> str | None:
+def _fault_anywhere(structure: Any, numbers: PyTree, p: int, dtype: np.dtype) -> str | None:
     """The units are not known, so z takes all sizes, and may leave the range that was meant."""
     leaves = (np.frombuffer(data, kind).reshape(shape) for kind, shape, data in numbers)
     quantizer, sizes = jax.tree.unflatten(structure, leaves), np.geomspace(1e-7, 1e7, _CELLS // 2)
@@ -83,9 +84,9 @@ def _fault_in(quantizer: Quantizer, y: Float[np.ndarray, "T p"]) -> str | None:
     """Tries each channel's least and greatest reading, and others evenly between them."""
 
     def spread(column: np.ndarray) -> np.ndarray:
-        found = np.unique(column[np.isfinite(column)])
-        picks = np.linspace(0, len(found) - 1, _CELLS).round().astype(int)
-        return found[picks] if len(found) else np.full(_CELLS, np.nan, column.dtype)
+        distinct = np.unique(column[np.isfinite(column)])
+        picks = np.linspace(0, len(distinct) - 1, _CELLS).round().astype(int)
+        return distinct[picks] if len(distinct) else np.full(_CELLS, np.nan, column.dtype)
 
     readings = np.stack([spread(x) for x in y.T], 1)
     lower, upper, margin = _cells(quantizer, readings)
@@ -104,13 +105,13 @@ def _try(quantizer: Quantizer, z: Table) -> _Trial:
     lower, upper, margin = _cells(quantizer, y)
     points = np.stack([lower + margin, upper - margin, lower - margin, upper + margin])
     usable = np.isfinite(points)
-    found = np.stack([_quantize(quantizer, x) for x in np.where(usable, points, z)]).astype(z.dtype)
+    given = np.stack([_quantize(quantizer, x) for x in np.where(usable, points, z)]).astype(z.dtype)
     inside = np.array([True, True, False, False])[:, None, None]
-    faults = usable & ~np.isnan(found) & ((found == y) != inside)
+    faults = usable & ~np.isnan(given) & ((given == y) != inside)
     # Edges that are NaN or the wrong way round hold no z at all.
     empty = ~(lower <= upper)
     judged = np.isfinite(y) & (empty | (usable.any(0) & (upper - lower > 4 * margin)))
-    point, other = (np.take_along_axis(x, faults.argmax(0)[None], 0)[0] for x in (points, found))
+    point, other = (np.take_along_axis(x, faults.argmax(0)[None], 0)[0] for x in (points, given))
     point, other = np.where(empty, z, point), np.where(empty, y, other)
     return _Trial(y, lower, upper, point, other, judged, judged & (empty | faults.any(0)))
 
@@ -128,13 +129,11 @@ def _cells(quantizer: Quantizer, y: Table) -> tuple[Table, Table, Table]:
 
 
 @compiled()
-def _quantize(quantizer: Quantizer, z: Any) -> Array:
+def _quantize(quantizer: Quantizer, z: Table) -> Array:
     """A row at a time, as the filter calls the hooks."""
     return jax.vmap(lambda row: quantizer.quantize(row))(z)
 
 
 @compiled()
-def _edges(quantizer: Quantizer, y: Any) -> tuple[Array, ...]:
-    return jax.vmap(
-        lambda row: tuple(jnp.broadcast_to(x, row.shape) for x in quantizer.edges(row))
-    )(y)
+def _edges(quantizer: Quantizer, y: Table) -> tuple[Array, ...]:
+    return jax.vmap(lambda x: tuple(jnp.broadcast_to(e, x.shape) for e in quantizer.edges(x)))(y)

@@ -3,21 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from jaxqgsf._arrays import Numbers
 from jaxqgsf._xla.boundary import as_static, compiled, standard_arithmetic
 from jaxqgsf._xla.kernel import kernel
 
 # Models must load even if this part of JAX moves.
 if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
+    from jax.extend.core import ClosedJaxpr, Jaxpr
 
 # Operations that are affine in all their operands together, and those that are in one at a time.
 _SUMS = {
@@ -29,6 +31,7 @@ _SUMS = {
 _PRODUCTS = {"mul", "dot_general", "div"}
 # Operations by which a function may jump. Those whose results are not real numbers may too.
 _JUMPS = {"atan", "atan2", "ceil", "floor", "rem", "round", "sign", "pure_callback"}
+_Made = TypeVar("_Made")
 _NO_INPUTS = "u=None, since no inputs were given (as u, or to an OnlineFilter as inputs=)"
 
 
@@ -41,8 +44,8 @@ class Function:
     program plainly does not depend on x, or is plainly continuous in it.
     """
 
-    arrays: tuple[Any, ...]
-    program: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    arrays: tuple[ArrayLike, ...]
+    program: Callable[..., Numbers] = dataclasses.field(metadata={"static": True})
     is_affine: bool = dataclasses.field(metadata={"static": True})
     reads_state: bool = dataclasses.field(metadata={"static": True})
     may_jump: bool = dataclasses.field(metadata={"static": True})
@@ -76,9 +79,9 @@ class Signature(NamedTuple):
     states: int
     inputs: int | None
     results: tuple[int, ...]
-    dtype: Any
+    dtype: DTypeLike
 
-    def arguments(self, make: Callable[..., Any]) -> tuple[Any, Any]:
+    def arguments(self, make: Callable[..., _Made]) -> tuple[_Made, _Made | None]:
         u = None if self.inputs is None else make((self.inputs,), self.dtype)
         return make((self.states,), self.dtype), u
 
@@ -87,9 +90,9 @@ class _Rebuilt(NamedTuple):
     """A module without its arrays, which go where `rest` has None."""
 
     structure: Any
-    rest: tuple[Any, ...]
+    rest: tuple[object, ...]
 
-    def __call__(self, arrays: Sequence[Any], x: Array, u: Array | None) -> Any:
+    def __call__(self, arrays: Sequence[ArrayLike], x: Array, u: Array | None) -> Numbers:
         given = iter(arrays)
         leaves = (next(given) if leaf is None else leaf for leaf in self.rest)
         return jax.tree.unflatten(self.structure, leaves)(x, u)
@@ -100,7 +103,7 @@ class _Replayed(NamedTuple):
 
     jaxpr: "Jaxpr"
 
-    def __call__(self, arrays: Sequence[Any], x: Array, u: Array | None) -> Any:
+    def __call__(self, arrays: Sequence[ArrayLike], x: Array, u: Array | None) -> Numbers:
         given, count = jax.tree.leaves((arrays, x, u)), len(self.jaxpr.constvars)
         wanted: list[Any] = [*self.jaxpr.constvars, *self.jaxpr.invars]
         given = [
@@ -110,7 +113,7 @@ class _Replayed(NamedTuple):
         return eval_jaxpr(self.jaxpr, given[:count], *given[count:])[0]
 
 
-def as_function(given: Any, signature: Signature) -> Function:
+def as_function(given: Callable[..., Numbers], signature: Signature) -> Function:
     """Raises unless it can be traced, and its result has the right shape."""
     leaves, structure = jax.tree.flatten(given)
     arrays = tuple(x for x in leaves if eqx.is_array(x))
@@ -134,12 +137,12 @@ def as_function(given: Any, signature: Signature) -> Function:
 
 
 @functools.lru_cache(256)
-def _examined(*key: Any) -> list[bool]:
+def _examined(*key: object) -> list[bool]:
     """A place to note a function's traits, so that it is traced only once."""
     return []
 
 
-def _traced(program: _Rebuilt, shapes: tuple[Any, ...], signature: Signature) -> Any:
+def _traced(program: _Rebuilt, shapes: PyTree, signature: Signature) -> "ClosedJaxpr":
     name, n, m, shape, _ = signature
     arrays = [jax.ShapeDtypeStruct(*x) for x in shapes]
     try:
@@ -175,7 +178,7 @@ def _traced(program: _Rebuilt, shapes: tuple[Any, ...], signature: Signature) ->
 def _check_indices(jaxpr: "Jaxpr", first: int, name: str) -> None:
     """JAX takes x[2] of two states for x[1]. x and u are the arguments from `first` on."""
     arguments = dict(zip(map(id, jaxpr.invars[first:]), "xu", strict=False))
-    written: dict[int, Any] = {}
+    written: dict[int, int] = {}
     for step in jaxpr.eqns:
         operands: list[Any] = step.invars
         # An index out of range goes through a choice between itself and itself plus the length.
@@ -195,14 +198,14 @@ def _moving_results(jaxpr: "Jaxpr", arguments: Sequence[int]) -> list[bool] | No
     for step in jaxpr.eqns:
         name = step.primitive.name
         moved = [i for i, x in enumerate(step.invars) if id(x) in moving]
-        results: Any = [bool(moved)] * len(step.outvars)
         if not moved:
             continue
+        results: list[bool] | None = [True] * len(step.outvars)
         if name == "jit":
             results = _moving_results(step.params["jaxpr"].jaxpr, moved)
         elif name in _PRODUCTS:
             results = results if moved == [0] or (moved == [1] and name != "div") else None
-        elif name not in _SUMS or not jnp.issubdtype(_dtype(step.outvars[0]), jnp.floating):
+        elif name not in _SUMS or not _is_real(step.outvars[0]):
             results = None
         if results is None:
             return None
@@ -219,7 +222,7 @@ def _may_jump(jaxpr: "Jaxpr", arguments: Sequence[int]) -> bool:
         inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(step.params))
         if (
             step.primitive.name in _JUMPS
-            or not all(jnp.issubdtype(_dtype(x), jnp.floating) for x in step.outvars)
+            or not all(map(_is_real, step.outvars))
             or any(_may_jump(x, range(len(x.invars))) for x in inner if hasattr(x, "eqns"))
         ):
             return True
@@ -227,8 +230,8 @@ def _may_jump(jaxpr: "Jaxpr", arguments: Sequence[int]) -> bool:
     return False
 
 
-def _dtype(variable: Any) -> Any:
-    return variable.aval.dtype
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
 @compiled(1)

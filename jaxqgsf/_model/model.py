@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxqgsf._arrays import (
     MOST_OUTPUTS,
     MOST_STATES,
+    AnyArray,
     Numbers,
     as_floats,
     check_count,
@@ -44,6 +47,7 @@ COVARIANCES = ("Q", "R", "initial_cov")
 _MEANING = {"n": "states", "m": "inputs", "p": "outputs"}
 
 _Model = TypeVar("_Model")
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 
 class Model(eqx.Module):
@@ -130,19 +134,16 @@ class Model(eqx.Module):
         self.initial_mean = shaped("initial_mean", initial_mean)
         self.initial_cov = shaped("initial_cov", initial_cov)
         self.quantizer = UniformQuantizer(0.0) if quantizer is None else quantizer
-        self.B = None if B is None else shaped("B", B)
-        self.D = None if D is None else shaped("D", D)
-        self.state_offset = None if state_offset is None else shaped("state_offset", state_offset)
-        self.output_offset = (
-            None if output_offset is None else shaped("output_offset", output_offset)
-        )
+        self.B, self.D = _optional("B", B), _optional("D", D)
+        self.state_offset = _optional("state_offset", state_offset)
+        self.output_offset = _optional("output_offset", output_offset)
         self._clock = None
         sizes(self)
         check_values(self)
 
 
 def arrays(model: object) -> dict[str, Array]:
-    """Those that a model of any kind has, by name."""
+    """The arrays that a model of any kind has, by name."""
     # Equinox makes each attribute cost a microsecond, and this runs several times a call.
     fields = vars(model)
     return {name: x for name in AXES if (x := fields.get(name)) is not None and not callable(x)}
@@ -157,24 +158,23 @@ def varying_arrays(model: object) -> dict[str, Array]:
 
 
 def has_its_axes(model: eqx.Module) -> bool:
-    """It may not, since `eqx.tree_at` and `jax.tree.map` go round the constructor."""
+    """Whether each array has its rank, which `eqx.tree_at` and `jax.tree.map` do not check."""
     return all(0 <= getattr(x, "ndim", 0) - len(AXES[k]) <= 1 for k, x in arrays(model).items())
 
 
-def replace(model: Model, **changes: Any) -> Model:
+def replace(model: Model, **changes: Numbers) -> Model:
     """A model with some fields changed, checked anew."""
     fields: dict[str, Any] = {**arrays(model), "quantizer": model.quantizer, **changes}
     return Model(**fields)
 
 
-def with_arrays(model: _Model, changes: dict[str, Any]) -> _Model:
+def with_arrays(model: _Model, changes: Mapping[str, object]) -> _Model:
     """`replace` with no checks, and no copy to a device."""
     return with_fields(model, **changes) if changes else model
 
 
-def with_clock(model: Model, clock: Clock | None) -> Model:
-    """The constructor takes no clock, so that a model made from another's arrays has none."""
-    return model if model._clock is clock else with_arrays(model, {"_clock": clock})
+def _optional(name: str, value: Numbers) -> Array | None:
+    return None if value is None else shaped(name, value)
 
 
 def shaped(name: str, value: Numbers) -> Array:
@@ -209,11 +209,11 @@ def sizes(model: Any) -> dict[str, int]:
 
 @functools.lru_cache(64)
 def _lengths(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, int]:
-    found: dict[str, tuple[int, str]] = {}
+    first_seen: dict[str, tuple[int, str]] = {}
     for name, shape in shapes:
         axes = "T" * (len(shape) > len(AXES[name])) + AXES[name]
         for axis, size in zip(axes, shape, strict=True):
-            expected, source = found.setdefault(axis, (size, name))
+            expected, source = first_seen.setdefault(axis, (size, name))
             if size != expected:
                 _refuse_a_missing_axis(dict(shapes))
                 what = _MEANING.get(axis, "steps")
@@ -221,7 +221,7 @@ def _lengths(shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, int]:
                 raise ValueError(
                     f"{name} has shape {shape}, but must be ({', '.join(axes)}), {reason}"
                 )
-    lengths = {axis: size for axis, (size, _) in found.items()}
+    lengths = {axis: size for axis, (size, _) in first_seen.items()}
     check_count(lengths["n"], "the number of states, n,", most=MOST_STATES)
     check_count(lengths["p"], "the number of outputs, p,", most=MOST_OUTPUTS)
     return lengths
@@ -270,7 +270,7 @@ def check_covariance(name: str, x: Float[np.ndarray, "*T d d"]) -> None:
         return
     covs = np.moveaxis(x.reshape(-1, *x.shape[-2:]), 0, -1)
     scaled, symmetric = _scaled(covs, np.diagonal(covs).T, np)
-    positive = np.linalg.eigvalsh(np.moveaxis(scaled, -1, 0))[:, 0] > -_tolerance(covs)
+    positive = np.linalg.eigvalsh(np.moveaxis(scaled, -1, 0))[:, 0] > -(epsilon(covs) ** 0.5)
     for holds, quality in ((symmetric, "symmetric"), (positive, "positive semi-definite")):
         if not holds.all():
             where = f"; {name}[{np.argmin(holds)}] is not" if x.ndim == 3 else ""
@@ -281,19 +281,15 @@ def is_covariance(covs: Float[Array, "d d *batch"]) -> Bool[Array, "*batch"]:
     """`check_values`' test, for when the values are known only as the program runs."""
     covs = jax.lax.stop_gradient(covs)
     scaled, symmetric = _scaled(covs, linalg.diagonal(covs), jnp)
-    shifted = scaled + _tolerance(covs) * linalg.identity(scaled)
+    shifted = scaled + epsilon(covs) ** 0.5 * linalg.identity(scaled)
     return symmetric & linalg.factor(shifted, 0.0).positive.all(0)
 
 
-def _tolerance(covs: Any) -> float:
-    return epsilon(covs) ** 0.5
-
-
-def _scaled(covs: Any, variances: Any, xp: Any) -> tuple[Any, Any]:
-    """As correlations, so that the test does not depend on units; and whether it is symmetric."""
-    size = xp.abs(variances)
+def _scaled(covs: _Array, variances: AnyArray, xp: ModuleType) -> tuple[_Array, _Array]:
+    """The correlations, which make the test free of units, and whether they are symmetric."""
+    size, tolerance = xp.abs(variances), epsilon(covs) ** 0.5
     # A variance of zero may have been computed as the rounding error of a larger one.
-    size = size + _tolerance(covs) * size.max(0, keepdims=True) * (variances <= 0)
+    size = size + tolerance * size.max(0, keepdims=True) * (variances <= 0)
     scale = 1 / xp.sqrt(xp.where(size > 0, size, 1))
     scaled = covs * scale[:, None] * scale[None]
-    return scaled, (xp.abs(scaled - scaled.swapaxes(0, 1)) <= _tolerance(covs)).all((0, 1))
+    return scaled, (xp.abs(scaled - scaled.swapaxes(0, 1)) <= tolerance).all((0, 1))

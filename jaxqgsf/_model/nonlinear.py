@@ -7,17 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._arrays import Numbers
-from jaxqgsf._model.model import (
-    Model,
-    arrays,
-    check_values,
-    replace,
-    shaped,
-    sizes,
-)
+from jaxqgsf._model.model import Model, arrays, check_values, replace, shaped, sizes
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.uniform import UniformQuantizer
 
@@ -105,26 +98,25 @@ class NonlinearModel(eqx.Module):
 AnyModel = Model | NonlinearModel
 
 
-def _as_pytree(name: str, function: Any) -> Any:
-    """A bare function, such as a network's activation, is no leaf that `jax.jit` could take."""
+def _as_pytree(name: str, function: object) -> PyTree:
+    """A plain function, such as a network's activation, is no leaf that `jax.jit` could take."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of (x, u); got {type(function).__name__}")
     return jax.tree.map(lambda x: Partial(x) if callable(x) else x, function)
 
 
-def check_model(model: Any) -> AnyModel:
+def check_model(model: object) -> AnyModel:
     if not isinstance(model, AnyModel):
         raise TypeError(f"model must be a Model or a NonlinearModel; got {type(model).__name__}")
     return model
 
 
 def named_arrays(model: AnyModel) -> dict[str, Array]:
-    """Its own, and those of its functions under names such as `dynamics.layers.0.weight`."""
+    """The model's arrays, and its functions' under names such as `dynamics.layers.0.weight`."""
     own = {name: x for name in FUNCTIONS if callable(x := vars(model).get(name))}
     leaves = jax.tree.leaves_with_path(own)
-    return {_name(path): jnp.asarray(x) for path, x in leaves if eqx.is_inexact_array(x)} | arrays(
-        model
-    )
+    parameters = {_name(path): jnp.asarray(x) for path, x in leaves if eqx.is_inexact_array(x)}
+    return parameters | arrays(model)
 
 
 def with_named_arrays(model: AnyModel, changes: dict[str, Array]) -> AnyModel:
@@ -135,5 +127,5 @@ def with_named_arrays(model: AnyModel, changes: dict[str, Array]) -> AnyModel:
     return NonlinearModel(**fields)
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")

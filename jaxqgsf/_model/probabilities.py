@@ -9,7 +9,7 @@ from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._xla.boundary import compiled
 
-# Enough to either side for a deviation of up to a period, beyond which all readings are alike.
+# These periods to either side cover a deviation of one period. A wider Gaussian wraps to uniform.
 PERIODS = 6
 
 
@@ -19,12 +19,12 @@ def probability_of(
 ) -> Float[Array, "... T p"]:
     """For each channel on its own. `outputs` has a mixture for each of T steps."""
     bounds = quantizer._bounds(quantizer._restored(readings))
-    found = _of_cells(bounds, outputs)
+    probability = _of_cells(bounds, outputs)
     if bounds.outlier is None:
-        return found
+        return probability
     chance, likelihood = bounds.outlier
-    found = jnp.where(bounds.seen | (likelihood == 0), found, 0)
-    return (1 - chance) * found + jnp.where(bounds.width > 0, chance * likelihood, 0)
+    probability = jnp.where(bounds.seen | (likelihood == 0), probability, 0)
+    return (1 - chance) * probability + jnp.where(bounds.width > 0, chance * likelihood, 0)
 
 
 def _of_cells(bounds: Bounds, outputs: Mixture) -> Float[Array, "... T p"]:
@@ -36,10 +36,10 @@ def _of_cells(bounds: Bounds, outputs: Mixture) -> Float[Array, "... T p"]:
     mean, variance = outputs.mean()[leading], jnp.diagonal(outputs.cov(), 0, -2, -1)[leading]
     period, nearest = bounds.period, bounds.unwrapping_shift(mean)
 
-    def on(turn: Array) -> Array:
-        shift = nearest + turn * period
-        found = _between(outputs, cells.lower + shift, cells.upper + shift)
-        return jnp.where((period > 0) | (turn == 0), found, 0)
+    def on(count: Array) -> Array:
+        shift = nearest + count * period
+        probability = _between(outputs, cells.lower + shift, cells.upper + shift)
+        return jnp.where((period > 0) | (count == 0), probability, 0)
 
     summed = jax.lax.map(on, jnp.arange(-PERIODS, PERIODS + 1, dtype=mean.dtype)).sum(0)
     alike = (period > 0) & (variance > period * period)

@@ -1,20 +1,23 @@
 """What all quantizers share: from z to a reading, and from a reading back to its cell."""
 
 import abc
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxqgsf._arrays import Numbers, as_floats, host_readings, is_real, is_traced
+from jaxqgsf._arrays import AnyArray, Numbers, as_floats, host_readings, is_real, is_traced
 from jaxqgsf._model.cells import Bounds, Cells, OutlierModel, bounds_of
 from jaxqgsf._xla.boundary import standard_arithmetic
 
 # Readings are printed rounded, so one may lie this fraction of a step from its level.
 SLACK = 0.25
+
+Rules = dict[str, ArrayLike]
+"""What a quantizer's numbers must satisfy, in words, and whether they do."""
 
 
 class Quantizer(eqx.Module):
@@ -138,7 +141,7 @@ class Quantizer(eqx.Module):
         return bounds._replace(invalid=bounds.invalid | (seen & jnp.isnan(lower)) | jnp.isinf(y))
 
     def _completed(self, bounds: Bounds, y: Array | None = None) -> Bounds:
-        """With the period and the glitches. `y` are the readings, if the cells came from any."""
+        """Add the period and the outlier model. `y` has the cells' readings, if there are any."""
         if (period := self._period()) is not None:
             closed = ~(bounds.open_below | bounds.open_above)
             bounds = bounds._replace(period=jnp.where(closed, for_each(period, closed), 0))
@@ -148,7 +151,7 @@ class Quantizer(eqx.Module):
         likelihood = jnp.where(bounds.seen, self._outlier_likelihood(bounds), 0).astype(
             glitch.dtype
         )
-        # A reading that no z gives can only be junk.
+        # A reading that no z gives can only be an outlier.
         outlier = bounds.invalid & (glitch > 0) & (False if y is None else jnp.isfinite(y))
         invalid = bounds.invalid & ~outlier
         return bounds.without(outlier)._replace(
@@ -159,18 +162,18 @@ class Quantizer(eqx.Module):
         return None
 
     def _outlier_likelihood(self, bounds: Bounds) -> Array:
-        """The probability, or the density, with which junk gives each of these readings."""
+        """The probability, or the density, with which an outlier gives each of these readings."""
         raise NotImplementedError
 
     def _outlier_readings(self, quantiles: Float[Array, "... p"]) -> Float[Array, "... p"]:
-        """Junk readings, from uniform numbers."""
+        """Outliers drawn from their distribution, given uniform numbers."""
         raise NotImplementedError
 
     def _period(self) -> Float[Array, " *p"] | None:
         return None
 
     def _unwrapped(self) -> "Quantizer":
-        """The same, but that its readings keep counting."""
+        """The same quantizer without its period."""
         return self
 
     def _with_own_edges(self) -> "Quantizer | None":
@@ -181,8 +184,7 @@ class Quantizer(eqx.Module):
         """How many channels it describes, or None if it treats any number alike."""
         return None
 
-    def _rules(self, xp: Any) -> dict[str, Any]:
-        """What its numbers must satisfy, and whether they do. `xp` is NumPy or jax.numpy."""
+    def _rules(self, xp: ModuleType) -> Rules:
         numbers = jax.tree.leaves(self)
         return {"numbers must not be NaN": ~xp.asarray([xp.isnan(x).any() for x in numbers], bool)}
 
@@ -199,7 +201,7 @@ class Quantizer(eqx.Module):
                 raise ValueError(f"the quantizer's {rule}")
 
 
-def glitch_rule(glitch: Any) -> dict[str, Any]:
+def glitch_rule(glitch: AnyArray) -> Rules:
     return {"glitch must be a probability, from 0 to below 1": (glitch >= 0) & (glitch < 1)}
 
 

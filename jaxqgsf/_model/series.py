@@ -1,13 +1,12 @@
 """Readings and inputs as users give them, checked against a model."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
+from jaxqgsf._arrays import Numbers
 from jaxqgsf._model.model import sizes, varying_arrays
 
 
-def as_series(x: Any, name: str, width: int, meaning: str) -> Float[Array, "T width"]:
+def as_series(x: Numbers, name: str, width: int, meaning: str) -> Float[Array, "T width"]:
     """Rank alone decides: 1-D is one channel, and time is the first axis of 2-D."""
     if x.ndim == 1 and (width == 1 or x.size == 0):
         return x.reshape(x.shape[0], width)
@@ -26,7 +25,9 @@ def as_series(x: Any, name: str, width: int, meaning: str) -> Float[Array, "T wi
     )
 
 
-def as_inputs(model: object, u: Any, steps: int | None) -> tuple[Float[Array, "T m"] | None, int]:
+def as_inputs(
+    model: object, u: Numbers, steps: int | None
+) -> tuple[Float[Array, "T m"] | None, int]:
     """`u` checked against the model and the number of steps, which it supplies if that is None."""
     lengths = sizes(model)
     if u is None and lengths.get("m"):

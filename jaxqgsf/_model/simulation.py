@@ -1,7 +1,6 @@
 """Drawing states and readings from a model."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +80,7 @@ def simulated(
     return states, y
 
 
-def _raise_for_functions(model: StateSpace, states: np.ndarray, y: np.ndarray, u: Any) -> None:
+def _raise_for_functions(model: StateSpace, states: np.ndarray, y: np.ndarray, u: Numbers) -> None:
     lost, unread = (np.asarray(~np.isfinite(x).all(1)) for x in (states, y))
     for step in np.flatnonzero(lost | unread)[:1]:
         name, step = ("dynamics", step - 1) if lost[step] else ("output", step)
@@ -99,7 +98,7 @@ def _raise_for_functions(model: StateSpace, states: np.ndarray, y: np.ndarray, u
 
 
 def _simulate_with_padding(
-    key: PRNGKeyArray, model: StateSpace, u: Any, steps: int | None
+    key: PRNGKeyArray, model: StateSpace, u: Numbers, steps: int | None
 ) -> tuple[Array, Array]:
     u, steps = as_inputs(model, None if u is None else np.asarray(u), steps)
     varying = varying_arrays(model)
@@ -107,13 +106,13 @@ def _simulate_with_padding(
         steps, model.n + model.p + sum(math.prod(x.shape[1:]) for x in varying.values())
     )
     varying, u = padded((varying, u), room)
-    found = _simulate(key, with_arrays(model, varying), u, room, np.int32(steps))
-    return jax.device_put(padded(found, steps))
+    drawn = _simulate(key, with_arrays(model, varying), u, room, np.int32(steps))
+    return jax.device_put(padded(drawn, steps))
 
 
 @compiled(3)
 def _simulate(
-    key: PRNGKeyArray, model: StateSpace, u: Array | None, steps: int | None, count: Any
+    key: PRNGKeyArray, model: StateSpace, u: Array | None, steps: int | None, count: Numbers
 ) -> tuple[Array, Array]:
     model = model.checked()
     u, steps = as_inputs(model, u, steps)
@@ -142,8 +141,7 @@ def _simulate(
     states, y = kernel(run) if steps else (jnp.zeros((0, n), dtype), jnp.zeros((0, p), dtype))
     if (glitch := model.quantizer._glitch()) is None:
         return states, y
-    chance, place = jax.random.uniform(jax.random.fold_in(key, 1), (steps, 2, p), dtype).swapaxes(
-        0, 1
-    )
+    uniform = jax.random.uniform(jax.random.fold_in(key, 1), (steps, 2, p), dtype)
+    chance, place = uniform.swapaxes(0, 1)
     outlier = (chance < glitch.reshape(1, -1)) & jnp.isfinite(y)
     return states, jnp.where(outlier, model.quantizer._outlier_readings(place), y)

@@ -75,7 +75,7 @@ class StateSpace:
         return jnp.result_type(*arrays(self).values(), *(x for x in data if x is not None))
 
     def checked(self) -> Self:
-        """Checked as the constructor would, which `eqx.tree_at` and `jax.tree.map` go round."""
+        """The model checked as its constructor would, which `eqx.tree_at` does not call."""
         model = with_arrays(self, {name: shaped(name, x) for name, x in arrays(self).items()})
         sizes(model)
         check_values(model)
@@ -120,7 +120,7 @@ class StateSpace:
         return unwrapped(h, period, *prior.moments())
 
     def periods(self) -> Float[Array, " p"] | None:
-        """Each output's, or 0; and None if the quantizer has none."""
+        """Each output's period, or 0; and None if the quantizer has none."""
         period = self.quantizer._period()
         return None if period is None else for_each(period, jnp.zeros(self.p)).astype(self.R.dtype)
 
@@ -137,7 +137,7 @@ class StateSpace:
 
 
 def count_inputs(u: Numbers) -> int | None:
-    """m, from one series of inputs or its shape. An array of no columns stands for none."""
+    """The number of inputs in a series or its shape. An array of no columns stands for none."""
     if u is None:
         return None
     shape = u.shape if hasattr(u, "shape") else host_floats(u, "u").shape

@@ -70,7 +70,7 @@ class System(NamedTuple):
         return Q if self.noise is None else Q + self.noise(x).reshape(len(x), *x.shape)
 
     def with_mean_noise(self, mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> "System":
-        """With one Q for all states: its mean under this Gaussian."""
+        """The system with one Q for all states: the mean of Q(x, u) under this Gaussian."""
         if self.noise is None:
             return self
         Q, defined = mean_noise(self.noise, mean[:, None], linalg.factor(cov).root[..., None])
@@ -87,7 +87,7 @@ class System(NamedTuple):
         return ~jnp.isfinite(self.noise(placed(x, linalg.factor(covs).root, stencil))).all()
 
     def unwrapped(self, belief: Belief) -> "System":
-        """With outputs that have no cut near this belief."""
+        """The system with outputs that have no cut near this belief."""
         if self.h is None or self.period is None:
             return self
         return self._replace(h=unwrapped(self.h, self.period, *belief.moments()), period=None)
@@ -100,16 +100,16 @@ class System(NamedTuple):
         """Equation (2), without its noise."""
         return self.sensed(x) + linalg.lift(self.bias, x.ndim)
 
-    def predict(self, belief: _Belief, passes: int = FOR_MODES) -> _Belief:
+    def predict(self, belief: _Belief) -> _Belief:
         """The prediction stage, (23) to (26).
 
         The next state is a linear map of this one plus independent Gaussian noise. So each
         component keeps its weight, and N(m, P) becomes N(A m + drift, A P A' + Q). With nonlinear
-        dynamics that holds for its `pieces`, which are then merged in so many `passes`.
+        dynamics that holds for its `pieces`, which are then merged on a lattice.
         """
         if self.f is None:
             return belief.mapped(self.A, self.drift, self.Q)
-        return cast(_Belief, self.predict_in_pieces(belief, passes)[1].merged)
+        return cast(_Belief, self.predict_in_pieces(belief, FOR_MODES)[1].merged)
 
     def predict_in_pieces(self, belief: Belief, passes: int) -> tuple[Pieces, Merge]:
         """The pieces that went through `f`, and how they were merged on the other side."""
@@ -118,7 +118,7 @@ class System(NamedTuple):
         return pieces, reduce_mixture(moved, count, passes)
 
     def pieces(self, belief: Belief) -> Pieces:
-        """Of a belief that is about to go through `f`."""
+        """The belief cut into pieces, within each of which `f` is nearly linear."""
         assert self.f is not None
         return pieces_of(
             belief.components(), self.f, len(self.A), lambda x: x + self.Q[..., None], self.noise
@@ -132,28 +132,27 @@ class System(NamedTuple):
         return pieces.mapped(self.bias, self.R)
 
     def with_tangent_dynamics(self, x: Float[Array, " n"]) -> "System":
-        """With the linear dynamics of the extended Kalman filter at x."""
+        """The system with its dynamics linearised at x, as in the extended Kalman filter."""
         if self.f is None:
             return self
         A, offset = tangent(self.f, x)
         return self._replace(A=A, drift=self.drift + offset, Q=self.noise_at(x), f=None, noise=None)
 
     def regressed(self, belief: Belief) -> "System":
-        """With the linear dynamics that give this state and the next the same joint moments."""
+        """The system with its dynamics linearised by statistical regression under the belief."""
         if self.f is None:
             return self
         return self.with_moments(*self.pieces(belief).joint().moments())
 
     def with_moments(self, mean: Float[Array, " 2*n"], cov: Float[Array, "2*n 2*n"]) -> "System":
-        """With linear dynamics, from the moments of x and f(x) together."""
+        """The system with the linear dynamics that give x and f(x) these joint moments."""
         n = len(self.A)
         whitener = linalg.factor(cov[:n, :n]).whitener
         slopes = linalg.apply(cov[n:, :n], whitener.T)
         A, leftover = linalg.apply(slopes, whitener), cov[n:, n:] - linalg.apply(slopes, slopes.T)
         drift = self.drift + mean[n:] - linalg.apply(A, mean[:n])
-        return self._replace(
-            A=A, drift=drift, Q=self.Q + linalg.tidied(leftover), f=None, noise=None
-        )
+        Q = self.Q + linalg.tidied(leftover)
+        return self._replace(A=A, drift=drift, Q=Q, f=None, noise=None)
 
 
 def tangent(

@@ -1,6 +1,6 @@
 """The quantizer with a table of thresholds and levels."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import Numbers, as_floats, host_floats
 from jaxqgsf._model.cells import Bounds, make_bounds
-from jaxqgsf._model.quantizers import SLACK, Quantizer, glitch_rule
+from jaxqgsf._model.quantizers import SLACK, Quantizer, Rules, glitch_rule
 
 
 class ThresholdQuantizer(Quantizer):
@@ -22,8 +22,8 @@ class ThresholdQuantizer(Quantizer):
     Args:
         thresholds: (L - 1,) or (p, L - 1), the rising $q_1, \ldots, q_{L-1}$.
         levels: (L,) or (p, L), the readings $\eta_1, \ldots, \eta_L$, in any order.
-        glitch: The probability, a scalar or (p,), that a reading is junk: any of the levels, or
-            a number that is none of them. For one bit, that is twice the probability of a flip.
+        glitch: The probability, a scalar or (p,), that a reading is an outlier: any of the
+            levels, or a number that is none of them. For one bit, it is twice the chance of a flip.
 
     Raises:
         ValueError: If the thresholds do not rise, two levels are equal, or there is not one more
@@ -68,7 +68,7 @@ class ThresholdQuantizer(Quantizer):
             raise ValueError(f"glitch is a scalar, or one number a channel; got {shape}")
         return rows.pop() if rows else None
 
-    def _rules(self, xp: Any) -> dict[str, Any]:
+    def _rules(self, xp: ModuleType) -> Rules:
         # Shorter rows are padded with infinite thresholds.
         edges, used = self.thresholds, self.thresholds < xp.inf
         rising = (edges[..., 1:] > edges[..., :-1]) | (edges[..., 1:] == xp.inf)
@@ -140,11 +140,11 @@ class ThresholdQuantizer(Quantizer):
         return self._completed(bounds, y)
 
 
-def _is_ragged(rows: Any) -> bool:
+def _is_ragged(rows: Numbers) -> bool:
     return isinstance(rows, list | tuple) and len({np.shape(row) for row in rows}) > 1
 
 
-def _padded(thresholds: Any, levels: Any) -> tuple[list[Any], list[Any]]:
+def _padded(thresholds: Numbers, levels: Numbers) -> tuple[list[Array], list[Array]]:
     edges = [jnp.atleast_1d(host_floats(row, "thresholds")) for row in thresholds]
     levels = [jnp.atleast_1d(host_floats(row, "levels")) for row in levels]
     if [len(row) + 1 for row in edges] != [len(row) for row in levels]:

@@ -2,21 +2,22 @@
 
 import datetime
 import numbers
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxqgsf._arrays import Numbers, as_floats, is_traced
+from jaxqgsf._arrays import AnyArray, Numbers, as_floats, is_traced
 from jaxqgsf._gaussian.arithmetic import epsilon
 
 Instant = Float[Array, " 3"]
 """A time as the sum of three numbers that float32 holds exactly: clock times need them all."""
 
-# Times must lie this many rounding errors apart, on average.
+# Times must lie this many rounding errors apart, on average, or their intervals mean little.
 _MARGIN = 10
 
 
@@ -34,7 +35,7 @@ class Clock(eqx.Module):
     steps: int = eqx.field(static=True)
 
 
-def as_times(times: Numbers) -> Any:
+def as_times(times: Numbers) -> AnyArray:
     """A 1-D array of numbers, or of timedelta64: dates count from 1970, in UTC if they say."""
     times = jnp.asarray(times) if is_traced(times) else np.asarray(times)
     if times.ndim != 1:
@@ -42,7 +43,8 @@ def as_times(times: Numbers) -> Any:
     if times.dtype.kind in "OUST":
         times = _from_objects(times.tolist())
     if times.dtype.kind == "M":
-        times = times.astype("datetime64[us]") if _is_in_months(times) else times
+        uneven = np.datetime_data(times.dtype)[0] in ("Y", "M")
+        times = times.astype("datetime64[us]") if uneven else times
         times = times - np.datetime64(0, "s")
     if times.dtype.kind == "m" and np.isnat(times).any():
         raise ValueError(f"times must not be missing; see step {np.argmax(np.isnat(times))}")
@@ -50,11 +52,7 @@ def as_times(times: Numbers) -> Any:
     return times.astype(int) if times.dtype.kind in "ub" else times
 
 
-def _is_in_months(times: np.ndarray) -> bool:
-    return np.datetime_data(times.dtype)[0] in ("Y", "M")
-
-
-def _from_objects(items: list[Any]) -> np.ndarray:
+def _from_objects(items: list[object]) -> np.ndarray:
     if all(isinstance(x, numbers.Real) and not isinstance(x, np.timedelta64) for x in items):
         return np.array(items, float)
     values, kinds = zip(*(_from_object(x, step) for step, x in enumerate(items)), strict=True)
@@ -64,7 +62,7 @@ def _from_objects(items: list[Any]) -> np.ndarray:
     return np.array(values)
 
 
-def _from_object(x: Any, step: int) -> tuple[Any, str]:
+def _from_object(x: object, step: int) -> tuple[object, str]:
     if x is None or x != x:
         raise ValueError(f"times must not be missing; see step {step}")
     if isinstance(x, str | bytes):
@@ -91,11 +89,11 @@ def _parsed(text: str, step: int) -> datetime.datetime:
         ) from None
 
 
-def intervals_of(times: Any) -> Float[Array, " T"]:
-    """From each of `as_times`' to the next. The last is as long as the one before it."""
+def intervals_of(times: Numbers) -> Float[Array, " T"]:
+    """The intervals between the results of `as_times`. The last is as long as the one before it."""
     # Differences are taken before any rounding to float32: clock times are large.
-    xp: Any = jnp if is_traced(times) else np
-    gaps = xp.diff(times)
+    xp: ModuleType = jnp if is_traced(times) else np
+    gaps: Numbers = xp.diff(times)
     if gaps.dtype.kind == "m":
         gaps = gaps / np.timedelta64(1, "s")
     if _is_narrow(times) and gaps.size != 0:
@@ -114,15 +112,15 @@ def intervals_of(times: Any) -> Float[Array, " T"]:
     return as_floats(xp.concatenate([gaps, last]), "times")
 
 
-def _is_narrow(times: Any) -> bool:
+def _is_narrow(times: AnyArray) -> bool:
     return jnp.issubdtype(times.dtype, jnp.floating) and times.dtype.itemsize < 8
 
 
-def _resolution(times: Any) -> Any:
+def _resolution(times: AnyArray) -> ArrayLike:
     return _MARGIN * epsilon(times) * abs(times).max(initial=0) if _is_narrow(times) else 0.0
 
 
-def clock_of(times: Any, rates: dict[str, Array]) -> Clock:
+def clock_of(times: Numbers, rates: dict[str, Array]) -> Clock:
     ends = (times[0], times[-1]) if times.size else (np.float64(0),) * 2
     first, last, resolution = (
         as_floats(x, "times") for x in (*map(_instant, ends), _resolution(times))
@@ -130,8 +128,8 @@ def clock_of(times: Any, rates: dict[str, Array]) -> Clock:
     return Clock(first, last, resolution, rates, times.size)
 
 
-def _instant(time: Any) -> Any:
-    xp: Any = jnp if is_traced(time) else np
+def _instant(time: Numbers) -> AnyArray:
+    xp: ModuleType = jnp if is_traced(time) else np
     if time.dtype.kind == "m":
         whole, rest = divmod(time, np.timedelta64(1, "s"))
         rest = rest / np.timedelta64(1, "s")
@@ -142,7 +140,7 @@ def _instant(time: Any) -> Any:
         whole, rest = time, xp.zeros_like(time)
     whole, rest = whole.astype(float), rest.astype(float)
 
-    def rounded_down(x: Any) -> Any:
+    def rounded_down(x: AnyArray) -> AnyArray:
         x = x if xp is np else lax.stop_gradient(x)
         near = x.astype(np.float32)
         below = xp.nextafter(near, np.float32(-np.inf))

@@ -1,7 +1,8 @@
 """The quantizer with even steps, which may saturate or wrap."""
 
 import math
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxqgsf._arrays import Numbers, as_floats, is_real, with_fields
+from jaxqgsf._arrays import AnyArray, Numbers, as_floats, is_real, with_fields
 from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._model.cells import Bounds, make_bounds
-from jaxqgsf._model.quantizers import SLACK, Quantizer, for_each, glitch_rule
+from jaxqgsf._model.quantizers import SLACK, Quantizer, Rules, for_each, glitch_rule
 
-# If nothing says where junk falls, it is any word of 16 bits.
+# If nothing gives the outliers' range, an outlier is any word of 16 bits.
 _WORDS = 2**16
 
 
@@ -29,9 +30,9 @@ class UniformQuantizer(Quantizer):
     are printed rounded, a reading may lie up to a quarter of a step from its level.
 
     With a period $P$ the readings wrap, as a heading or a counter does, and lie in $[o, o + P)$.
-    The state does not wrap: each reading is taken on the turn nearest to its prediction.
+    The state does not wrap: each reading is taken in the period nearest to its prediction.
 
-    With the probability `glitch`, a reading is junk instead: it is drawn evenly from a range, and
+    With the probability `glitch`, a reading is an outlier: it is drawn evenly from a range, and
     says nothing of z. Filters and smoothers then give each reading's `glitch_probability`.
 
     Args:
@@ -41,9 +42,9 @@ class UniformQuantizer(Quantizer):
         high: The largest reading. Its cell is open above.
         rounding: "nearest", or "floor" to truncate, which leaves out the half.
         period: $P$, or 0 for a channel that does not wrap.
-        glitch: The probability that a reading is junk.
-        junk: (2,) or (p, 2), the least and the greatest junk reading. By default it is the sensor's
-            own range, or 65,536 steps if that is open. Junk outside it is recognised all the same.
+        glitch: The probability that a reading is an outlier.
+        junk: (2,) or (p, 2), the least and the greatest outlier. By default it is the sensor's own
+            range, or 65,536 steps if that is open. An outlier outside it is recognised too.
 
     Raises:
         ValueError: If `step` is negative, `low` is not below `high`, a limit is not a reading, a
@@ -101,10 +102,10 @@ class UniformQuantizer(Quantizer):
             raise ValueError(f"the quantizer's numbers are scalars or one a channel; got {shapes}")
         return vectors.pop()[0] if vectors else None
 
-    def _rules(self, xp: Any) -> dict[str, Any]:
+    def _rules(self, xp: ModuleType) -> Rules:
         step, offset, low, high = self.step, self.offset, self.low, self.high
 
-        def is_level(limit: Any) -> Any:
+        def is_level(limit: AnyArray) -> AnyArray:
             gap = xp.abs(limit - offset - step * xp.round((limit - offset) / step))
             return (step == 0) | xp.isinf(limit) | (gap <= self._slack(limit, step, offset))
 
@@ -127,8 +128,8 @@ class UniformQuantizer(Quantizer):
             rules |= glitch_rule(self.glitch) | {rule: (self.glitch == 0) | ranged}
         return rules
 
-    def _outlier_range(self, xp: Any) -> tuple[Any, Any]:
-        """The least junk reading, and the width of all their cells together."""
+    def _outlier_range(self, xp: ModuleType) -> tuple[Array, Array]:
+        """The least outlier, and the width of all their cells together."""
         step, offset, low, high = self.step, self.offset, self.low, self.high
         if self.junk is not None:
             low, high, unit = self.junk[..., 0], self.junk[..., 1], xp.where(step > 0, step, 1)
@@ -167,7 +168,7 @@ class UniformQuantizer(Quantizer):
         return with_fields(self, period=None)
 
     @staticmethod
-    def _slack(y: Any, step: Any, offset: Any) -> Any:
+    def _slack(y: AnyArray, step: Array, offset: Array) -> AnyArray:
         return SLACK * step + 4 * epsilon(y) * (abs(y) + abs(offset))
 
     def _numbers(self, like: Array) -> tuple[Array, ...]:
@@ -209,7 +210,7 @@ class UniformQuantizer(Quantizer):
         level = jnp.where(step > 0, level, y)
         slack = self._slack(y, step, offset)
         if self.glitch is not None:
-            # Junk need not keep to the levels, so a reading between them has a cell of its own.
+            # An outlier need not keep to the levels, so a reading between them has its own cell.
             level = jnp.where(jnp.abs(y - level) > slack, y, level)
         reach = jnp.where(step > 0, 0.5 * step, slack)
         wrong = (jnp.abs(y - level) > slack) | (level < low - reach) | (level > high + reach)
@@ -236,6 +237,5 @@ def _rounded(x: Array, dtype: np.dtype) -> Array:
     normal = jax.lax.reduce_precision(x, info.nexp, info.nmant)
     if dtype != np.float16:
         return normal
-    return jnp.where(
-        jnp.abs(x) < float(info.smallest_normal), jnp.round(x / spacing) * spacing, normal
-    )
+    subnormal = jnp.abs(x) < float(info.smallest_normal)
+    return jnp.where(subnormal, jnp.round(x / spacing) * spacing, normal)

@@ -1,17 +1,17 @@
 """Wiener models: a sensor's curve between z and the quantizer."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._model.cells import Bounds, make_bounds
-from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.quantizers import Quantizer, Rules
 
 Curve = Callable[[Array], Array]
 
@@ -62,7 +62,7 @@ class WienerQuantizer(Quantizer):
     def _channels(self) -> int | None:
         return self.quantizer._channels()
 
-    def _rules(self, xp: Any) -> dict[str, Any]:
+    def _rules(self, xp: ModuleType) -> Rules:
         return self.quantizer._rules(xp)
 
     def _with_own_edges(self) -> Quantizer | None:
@@ -72,7 +72,7 @@ class WienerQuantizer(Quantizer):
         return self.quantizer._glitch()
 
     def _outlier_likelihood(self, bounds: Bounds) -> Array:
-        raise ValueError("behind a curve, a quantizer with glitches needs readings, not Cells")
+        raise ValueError("behind a curve, a quantizer with glitch needs readings, not Cells")
 
     def _outlier_readings(self, quantiles: Array) -> Array:
         return self.quantizer._outlier_readings(quantiles)
@@ -109,7 +109,7 @@ class WienerQuantizer(Quantizer):
         )
         invalid = bounds.invalid | (bounds.width < 0)
         if inner.outlier is not None:
-            # Junk may lie where the curve never goes.
+            # An outlier may lie where the curve never goes.
             invalid &= inner.invalid | seen | (inner.outlier.probability == 0)
         bounds = bounds._replace(log_slope=inner.log_slope, invalid=invalid, outlier=inner.outlier)
         return bounds.scaled(jnp.log(jnp.abs(jnp.where(exact, slope, 1))))
@@ -141,8 +141,8 @@ def _as_pytree(function: Curve) -> Curve:
 
 
 class _Split(eqx.Module):
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    arrays: PyTree
+    rest: PyTree = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
         return eqx.combine(self.arrays, self.rest)(x)

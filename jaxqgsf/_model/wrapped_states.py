@@ -1,6 +1,6 @@
 """Whether the dynamics wrap a state, at a cut that runs through the belief.
 
-The belief would then come apart into two, a turn apart, with a mean that is on neither side. Other
+The belief would then come apart in two, a period apart, with a mean that is on neither side. Other
 jumps, as of dry friction or a switch, part it rightly. What tells a wrap from them is that it makes
 no difference: the whole model repeats itself when the state moves by the size of the jump.
 """
@@ -23,10 +23,10 @@ from jaxqgsf._xla import loops
 _NEGLIGIBLE = 1e-6
 # A jump is looked for in so many segments, of which the likeliest is divided again.
 _SEGMENTS, _ROUNDS = 32, 5
-# Where the model is compared with itself a turn later, in turns from the cut.
+# Where the model is compared with itself a period later, in periods from the cut.
 _PLACES = (-0.87, -0.62, -0.35, -0.11)
-# What may be left of a difference, beside the variation within a turn. The wrapped state itself may
-# also decay.
+# The difference allowed a period later, as a share of the variation within one period. The wrapped
+# state itself is allowed more, since it may also decay.
 _ALIKE, _ROUGHLY_ALIKE = 0.01, 0.25
 
 
@@ -55,12 +55,12 @@ def wraps_a_state(
     size = jnp.where(jnp.isnan(first), 0, jnp.abs(first)).max(2)
     rounding, own = 8 * epsilon(size) * size, jnp.eye(len(values), n, dtype=bool)
     allowed = jnp.where(own, _ROUGHLY_ALIKE * jnp.abs(jumps)[None], _ALIKE * within) + rounding
-    # A wrap that takes off just one turn repeats once, but so does friction. So the rest of the
+    # A wrap that takes off just one period repeats once, but so does friction. So the rest of the
     # model must repeat twice, and something that does must vary in between.
     once, twice = later <= allowed, jnp.maximum(later, again) <= allowed
     varies = within > jnp.where(own, 2 * allowed, 16 * rounding)
     goes_round = varies & twice
-    # A jump by a sensor's declared period needs no word from the rest.
+    # A jump by a sensor's declared period is a wrap whatever the rest of the model does.
     rest = (own | twice).all(0) | (goes_round & (period[..., 0] > 0)).any(0)
     return ((own & once).any(0) & goes_round.any(0) & rest).any()
 

@@ -104,7 +104,7 @@ class UKF(Method):
     def _sigma_points(
         self, root: Float[Array, "n d"]
     ) -> tuple[Float[Array, "n 2*d+1"], float, Array]:
-        """Their moves from the mean, their squared distance, and their weights in a covariance."""
+        """The points' offsets from the mean, their squared radius, and their covariance weights."""
         d = root.shape[1]
         spread = self.alpha**2 * (d + (max(3 - d, 0) if self.kappa is None else self.kappa))
         if not spread > 0:
@@ -117,7 +117,7 @@ class UKF(Method):
         return super()._predict(belief, step._replace(system=self._linearised(step.system, belief)))
 
     def _linearised(self, system: System, filtered: Belief) -> System:
-        """With the linear dynamics that give the sigma points' moments."""
+        """The system with the linear dynamics that give the sigma points' moments."""
         if system.f is None:
             return system
         mean, cov = filtered.moments()
@@ -135,7 +135,7 @@ class UKF(Method):
         p, n = system.C.shape
         dx, spread, weights = self._sigma_points(_with_noises(cov, p))
         dv = self._sigma_points(jnp.pad(linalg.factor(system.R).root, ((0, 0), (n, 0))))[0]
-        # As one stencil, so that the points of an angle keep to one turn.
+        # As one stencil, so that the points of an angle are unwrapped together.
         z = system.output((mean[:, None] + dx)[..., None])[..., 0] + dv
         readings = quantizer.quantize(z.T).T
         if system.h is not None:

@@ -75,7 +75,7 @@ def _interval(z: Array, variance: Array, cell: Bounds) -> tuple[Array, Array]:
 def draw_within(cell: Bounds, mean: Array, inverse_sd: Array, q: Array) -> Array:
     """The quantiles `q` of a Gaussian z within the cell, in its deviations from its mean.
 
-    If the reading may be junk, that share of the quantiles goes to the whole line.
+    If the reading may be an outlier, that share of the quantiles goes to the whole line.
     """
     if cell.outlier is not None:
         sure = cell._replace(outlier=None)
@@ -94,7 +94,6 @@ def draw_within(cell: Bounds, mean: Array, inverse_sd: Array, q: Array) -> Array
     level = low + jnp.where(mirrored, 1 - q, q) * (high - low)
     # Beyond those digits, the mean of an exponential tail will do.
     tail = near - 1 / at_least(-near - shift, 1)
-    found = jnp.where(
-        level > tiny(level), normal_quantile(at_least(level, tiny(level))) - shift, tail
-    )
-    return jnp.where(mirrored, -1, 1) * clip(found, far, near)
+    quantile = normal_quantile(at_least(level, tiny(level))) - shift
+    quantile = jnp.where(level > tiny(level), quantile, tail)
+    return jnp.where(mirrored, -1, 1) * clip(quantile, far, near)

@@ -22,6 +22,7 @@ from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.threefry import threefry
 
+# Quadrature nodes for each particle under a dense R. More are more accurate, and slower.
 _NODES = 16
 _START, _INTEGRATE = range(2)
 
@@ -105,9 +106,8 @@ class ParticleFilter(NativeMethod):
 
         weights, log_likelihood, impossible = kernel(weigh)
         log_likelihood = jnp.where(step.bounds.seen.any(), log_likelihood, 0)
-        return Correction(
-            belief._replace(weights=weights), log_likelihood, {"impossible": impossible}
-        )
+        faults = {"impossible": impossible}
+        return Correction(belief._replace(weights=weights), log_likelihood, faults)
 
     def _log_likelihoods(self, z: Float[Array, "p N"], step: Step) -> Float[Array, " N"]:
         R = step.system.R
@@ -147,18 +147,17 @@ class ParticleFilter(NativeMethod):
                 return points + linalg.apply_each(linalg.factor(covs).root, noise)
             return points + linalg.apply(linalg.factor(system.Q).root, noise)
 
-        return Prediction(
-            Components.points(jnp.full(count, 1 / count, dtype), kernel(move)), system
-        )
+        predicted = Components.points(jnp.full(count, 1 / count, dtype), kernel(move))
+        return Prediction(predicted, system)
 
 
 def with_key(method: Method, key: PRNGKeyArray) -> Method:
-    """With other random numbers, if it draws any."""
+    """The method with another key, if it draws random numbers."""
     return type(method)(method.particles, key) if isinstance(method, ParticleFilter) else method
 
 
 def uniform(key: UInt[Array, " 2"], step: Int[Array, ""], positions: Array) -> Array:
-    """Between 0 and 1, from JAX's generator, which is many times faster inside a kernel.
+    """Uniform numbers in (0, 1) from JAX's generator, which is many times faster inside a kernel.
 
     The first half of its counter is the step's number plus one. `jax.random` leaves that at zero,
     so these numbers are not drawn by any other use of the key.

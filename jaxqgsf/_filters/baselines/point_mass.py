@@ -34,9 +34,11 @@ from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._model.system import System
 from jaxqgsf._model.unwrapping import wrapped_difference
 
+# The most points along each of two states. A prediction's work grows as its fourth power.
 _MOST_SIDE = 384
 # A grid integrates a cell's edge well if the noise blurs it by this many spacings.
 _BLUR = 0.7
+# A step fails if that blur adds this share of an output's variance, or this much mass is off grid.
 _TOLERANCE = 2e-3
 
 
@@ -161,14 +163,14 @@ class GridFilter(NativeMethod):
     ) -> Float[Array, " p"]:
         """By how much the outputs differ between neighbours, where the belief has its weight."""
         weights, z = lax.stop_gradient((weights.reshape(self._shape(n)), z.T))
-        z, found = z.reshape(*weights.shape, -1), []
+        z, squares = z.reshape(*weights.shape, -1), []
         for axis in range(n):
             own, along = (jnp.moveaxis(x, axis, 0) for x in (weights, z))
             shares = jnp.minimum(own[1:], own[:-1])[..., None]
             moves = along[1:] - along[:-1]
             moves = moves if period is None else wrapped_difference(moves, period[(None,) * n])
-            found.append((shares * moves**2).sum(range(n)))
-        return jnp.sqrt(jnp.stack(found).max(0))
+            squares.append((shares * moves**2).sum(range(n)))
+        return jnp.sqrt(jnp.stack(squares).max(0))
 
     def _predict(self, belief: Belief, step: Step) -> Prediction:
         # A gradient works this out again: its tables are far larger than the belief.
@@ -229,7 +231,7 @@ def _flat(factor: linalg.Factor) -> Float[Array, "n n"]:
 
 
 def _through(function: StateFunction, belief: Components) -> tuple[Components, Float[Array, "e N"]]:
-    """Its values at the points, and the belief without those few at which it has none."""
+    """The belief less the few points where the function is undefined, and the function's values."""
     values, defined = evaluated(function, belief.means[:, None])
     return belief._replace(weights=where_defined(belief.weights, defined)), values[:, 0]
 

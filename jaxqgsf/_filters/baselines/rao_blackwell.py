@@ -28,6 +28,7 @@ from jaxqgsf._xla.kernel import kernel
 
 # 2**32 over the golden ratio. Its multiples are evenly spread, however few are taken in a row.
 _GOLDEN = 2654435769
+# Particles whose z are within this many deviations of each other are sorted in random order.
 _DITHER = 0.02
 
 
@@ -70,10 +71,8 @@ class RaoBlackwellFilter(ParticleFilter):
         if len(prior.weights) != count:
             return points
         # Where an earlier run stopped, the covariances are all one.
-        own, same = (
-            prior._replace(covs=prior.covs[..., :1]),
-            (prior.covs == prior.covs[..., :1]).all(),
-        )
+        own = prior._replace(covs=prior.covs[..., :1])
+        same = (prior.covs == own.covs).all()
         return Components(*(jnp.where(same, *x) for x in zip(own, points, strict=True)))
 
     def _correct(self, belief: Belief, step: Step) -> Correction:
@@ -123,9 +122,9 @@ def _absorb(
 
     def move() -> Components:
         # Particles with about the same z are neighbours, so they get evenly spread quantiles.
-        turns = (lax.iota(jnp.uint32, count) * jnp.uint32(_GOLDEN) >> 9).astype(jnp.int32)
-        turns += (phases[1] * 2**23).astype(jnp.int32)
-        quantiles = ((turns & (2**23 - 1)).astype(dtype) + 0.5) * 2**-23
+        sequence = (lax.iota(jnp.uint32, count) * jnp.uint32(_GOLDEN) >> 9).astype(jnp.int32)
+        sequence += (phases[1] * 2**23).astype(jnp.int32)
+        quantiles = ((sequence & (2**23 - 1)).astype(dtype) + 0.5) * 2**-23
         z = (output.row[:, None] * parents).sum(0)
         drawn = jnp.where(cell.seen, draw_within(cell, z, first.inverse_sd, quantiles), 0)
         return Components(

@@ -37,10 +37,9 @@ from jaxqgsf._gaussian.arithmetic import at_least, epsilon, rsqrt, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import KEEP_SUMS, kept, reduce_on_lattice
-from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
-# The least variance in a mixture's means is found to about one part in 2**this.
+# The power iteration resolves eigenvalues that differ by about one part in 2**this.
 _SQUARINGS = 7
 
 
@@ -106,7 +105,7 @@ def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]
         else:
             moments = means + mean[n:], ((roots + root[n:]) ** 2).sum(1) + linalg.diagonal(noises)
         surprise, least = surprises(readings.cell, *moments), jnp.finfo(mean.dtype).min
-        # Whatever is NaN or infinite must still have its turn.
+        # Whatever is NaN or infinite must still be chosen in the end.
         return jnp.where(waiting, jnp.where(surprise > least, surprise, least), -jnp.inf).argmax()
 
     return kept(kernel(chosen))
@@ -115,7 +114,7 @@ def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]
 def _absorb(
     plan: Plan, keeps_tape: bool, view: _View, given: Reading
 ) -> tuple[_View, ReadingResult]:
-    """The view after one reading. A missing one only turns the mixture onto the new axes."""
+    """The view after one reading. A missing one only rotates the mixture onto the new axes."""
     reading, sensor, group = given
     left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
     shared = None if left is None else (left * reading.noise[None]).sum(1)
@@ -124,12 +123,12 @@ def _absorb(
     # The first axis is the output's.
     normal, passes = linalg.identity(axes[:d])[0], plan.passes_for(reading.cell)
     merge = reduce_on_lattice(split.children.leading(d), plan.used, passes, normal)
-    turned = _along(view.root, axes)
+    rotated = _along(view.root, axes)
 
     def updated() -> tuple[_View, Array, Array]:
         # With a dense R, these two end with the noise, in its own deviations.
         mean, root, shape = _standardised(merge.merged, *split.children.moments())
-        shift, along = linalg.apply(turned, mean[:d]), linalg.apply(turned, root[:d, :d])
+        shift, along = linalg.apply(rotated, mean[:d]), linalg.apply(rotated, root[:d, :d])
         rest = None
         if left is not None and shared is not None:
             gain = shared * rsqrt(jnp.where(noise > 0, noise, 1))
@@ -137,15 +136,11 @@ def _absorb(
             shift += moved * mean[d]
             along += linalg.outer(moved, root[d, :d])
             rest = left + (root[d, d] ** 2 - 1) * linalg.outer(gain, gain)
-        new = _View(view.mean + shift, _replaced(view.root, turned, along, axes), rest, axes, shape)
-        unread = (
-            view._replace(loadings=axes, shape=parents),
-            0 * mean[:d],
-            linalg.identity(loadings),
-        )
-        return jax.tree.map(
-            functools.partial(jnp.where, seen), (new, mean[:d], root[:d, :d]), unread
-        )
+        whole_root = _replaced(view.root, rotated, along, axes)
+        read = _View(view.mean + shift, whole_root, rest, axes, shape), mean[:d], root[:d, :d]
+        same = view._replace(loadings=axes, shape=parents)
+        unread = same, 0 * mean[:d], linalg.identity(loadings)
+        return jax.tree.map(functools.partial(jnp.where, seen), read, unread)
 
     new, *moments = kernel(updated)
     merged = reading_tape(merge, seen, reading.cell, sensor)
@@ -156,7 +151,7 @@ def _absorb(
 def _standardised(
     shape: Components, mean: Float[Array, " e"], cov: Float[Array, "e e"]
 ) -> tuple[Float[Array, " e"], Float[Array, "e e"], Components]:
-    """The mean, a root of the covariance, and the mixture of the first d coordinates by these."""
+    """The mean, a root of the covariance, and the first d coordinates standardised by them."""
     d, eps = len(shape.means), epsilon(mean)
     # After an exact reading, what is left of z is rounding. Its place goes to a standard normal.
     resolved = linalg.diagonal(cov) > (8 * eps) ** 2 * (1 + mean**2)
@@ -220,8 +215,8 @@ def _axes(
     unit = direction * rsqrt(squared + tiny(noise) ** 2)
     if n == d:
         # Any basis of the whole space is exact, so this one needs no derivative.
-        turn = householder.reflector(lax.stop_gradient(unit), 0, 0.5)
-        axes = householder.reflected(turn, linalg.identity(loadings))
+        reflector = householder.reflector(lax.stop_gradient(unit), 0, 0.5)
+        axes = householder.reflected(reflector, linalg.identity(loadings))
         return axes, linalg.apply(axes.T, loadings)
     resolved = _without_least_resolved(lax.stop_gradient(shape))
     axes = householder.basis(
@@ -234,11 +229,7 @@ def _without_least_resolved(shape: Components) -> Float[Array, "d d-1"]:
     """A basis of all but the direction in which the means spread least: the most Gaussian one."""
     within = (shape.weights[None, None] * shape.covs).sum(2)
 
-    def square(matrix: Array, _: None) -> tuple[Array, None]:
-        matrix = linalg.apply(matrix, matrix)
-        return matrix / (linalg.diagonal(matrix).sum() + tiny(matrix)), None
-
-    power = loops.scan(square, within, length=_SQUARINGS)[0]
+    power = linalg.normalised_power(within, _SQUARINGS)
     least = linalg.apply(power, linalg.generic(len(power), 1, power.dtype)[:, 0])
-    turn = householder.reflector(least, 0, tiny(least))
-    return householder.reflected(turn, linalg.identity(power))[:, 1:]
+    reflector = householder.reflector(least, 0, tiny(least))
+    return householder.reflected(reflector, linalg.identity(power))[:, 1:]

@@ -1,13 +1,12 @@
 """The split of `paper.py`, made accurate for any cell and any prediction."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._arrays import cast
 from jaxqgsf._filters.gsf.readings import Output, Split
@@ -32,11 +31,7 @@ _FARTHEST = 40.0
 
 
 def split_exactly(
-    parents: Components,
-    output: Output,
-    indicator: Indicator,
-    *,
-    pooled: bool,
+    parents: Components, output: Output, indicator: Indicator, *, pooled: bool
 ) -> Split:
     """The correction with two departures from the paper.
 
@@ -120,7 +115,7 @@ def split_exactly(
 def _with_outlier_child(
     inside: tuple[Array, ...], parent: tuple[Array, ...], pooled: bool
 ) -> tuple[Array, ...]:
-    """Shares, offsets and variances, where the last child is the parent as it was: junk.
+    """Shares, offsets and variances, with the unchanged parent as a last child for an outlier.
 
     With `pooled` there must still be K, so two in the middle of the cell are merged to make room.
     """
@@ -178,7 +173,7 @@ def _multiply(
     return shares, shrink * (rho + slope * phi), shrink * phi
 
 
-def _multiply_jvp(primals: Any, tangents: Any) -> tuple[_Product, _Product]:
+def _multiply_jvp(primals: PyTree, tangents: PyTree) -> tuple[_Product, _Product]:
     # Closed forms, a third of the work of differentiating each step.
     beta, _, _, slope, precision = primals
     shares, mean, variance = product = _multiply(*primals)

@@ -26,7 +26,7 @@ _VECTOR = 8
 
 
 def group_by_index(children: Children) -> Merge:
-    """As many components as there were parents, on two axes: member and group."""
+    """Merge back to as many components as there were parents, on two axes: member and group."""
     parents, indices = children.shares.shape
     groups = parents // indices
     index, parent = np.indices((indices, parents), np.int32)
@@ -98,7 +98,7 @@ def _interleaved(
 
 
 def _grouped(children: Children, groups: int) -> Components:
-    """On two axes: index and group."""
+    """The children merged within each group, on two axes: index and group."""
     weights, centres, directions, residuals, shares, offsets, variances = children
 
     # A child's moments are linear in these three, with coefficients that belong to its parent.

@@ -165,7 +165,7 @@ class GSF(NativeMethod):
         )
 
     def _start(self, prior: Components, model: StateSpace | None) -> Belief:
-        """With no model, it is one mixture, as for a single sensor."""
+        """Without a model the belief is one mixture, as it is for a single sensor."""
         n, p, linear = len(prior.means), model.p if model else 1, not model or model.is_linear
         plan = self._plan_for(model) if model else self._plan(n, p)._replace(groups=0)
         count, d = plan.used, _directions(plan, n, p)
@@ -211,7 +211,7 @@ class GSF(NativeMethod):
         return self._plan(len(step.A), len(step.R), step.system.f, step.system.h)
 
     def _unreduced_indicator(self, n: int) -> Indicator:
-        """The one that the function `correct` splits by, whatever the sensors are."""
+        """The indicator that the public `correct` splits by, whatever the sensors are."""
         reduction = "group" if self.reduction == "auto" else self.reduction
         return make_plan(reduction, self.indicator, self.capacity, n, 1).indicator
 
@@ -225,7 +225,6 @@ def _tape_size(plan: Plan, model: StateSpace) -> int:
     count, p, each = plan.used, model.p, (_directions(plan, model.n, model.p) + 1) ** 2
     if plan.reduction == "greedy":
         return count * plan.slices**p * each
-    dynamics, output = (
-        count_pieces(model.n, count) if x else 1 for x in (model.dynamics, model.output)
-    )
+    pieces = count_pieces(model.n, count)
+    dynamics, output = (pieces if x else 1 for x in (model.dynamics, model.output))
     return count * (p * (output * (each + 3 * plan.slices) + each) + 3 * dynamics * each)

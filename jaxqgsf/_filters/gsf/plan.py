@@ -8,11 +8,12 @@ from jaxqgsf._gaussian.lattice import FOR_MODES, in_passes
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._model.cells import Bounds
 
-_MOST_SHIPPED = 16
-_USUAL = 8
-# With fewer components than these, for one state and for more, a lattice is too coarse to follow a
-# slow state better than grouping does, and grouping is faster.
+# The most components that a shipped indicator has, and the usual number.
+_MOST_SHIPPED, _USUAL = 16, 8
+# Below these capacities, for one state and for more, a lattice is slower than grouping and follows
+# a slow state no better.
 _FEWEST_BINS = 16, 32
+# Above this many states a component is so costly that the default capacity is lowered.
 _MANY_STATES = 16
 
 
@@ -75,7 +76,7 @@ def for_functions(
     n: int,
     nonlinear_output: bool,
 ) -> Plan:
-    """For a nonlinear model, where pieces multiply the children, and no index marks a mode."""
+    """The plan for a nonlinear model, whose modes grouping by index would not keep apart."""
     if not isinstance(reduction, Reduction) and reduction not in ("auto", "tree"):
         raise ValueError(
             f'reduction="{reduction}" is for linear models; for a nonlinear one use "auto", '
@@ -107,7 +108,7 @@ def _for_the_lattice(
 
 
 def _capacity(n: int, p: int) -> int:
-    """A posterior needs the more components, the more directions its sensors cut it in.
+    """The default capacity. It grows with the number of directions that the sensors cut.
 
     With many sensors on as many states or more, each has a mixture of its own, in few directions.
     """

@@ -35,7 +35,7 @@ class Output(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """`sensor` marks whose reading it is, and `extra` is the caller's own."""
+    """One reading. `sensor` is a one-hot mask of its sensor, and `extra` is the caller's own."""
 
     output: Output
     sensor: Bool[Array, " p"]
@@ -50,7 +50,7 @@ class Split(NamedTuple):
     impossible: Bool[Array, ""]
 
     def is_used(self, cell: Bounds) -> Bool[Array, ""]:
-        """Not a reading that is missing, nor one that is surely an outlier.
+        """False for a reading that is missing, or is surely an outlier.
 
         Merging the outlier's children would lose their parents' shape.
         """
@@ -61,7 +61,7 @@ class Split(NamedTuple):
 
 
 class ReadingResult(NamedTuple):
-    """Of one reading, or of each."""
+    """What absorbing one reading gave, or what each gave, on a first axis."""
 
     log_likelihood: Float[Array, ""]
     impossible: Bool[Array, ""]
@@ -69,7 +69,7 @@ class ReadingResult(NamedTuple):
     tape: PyTree = None
 
     def correction(self, belief: Belief, tape: PyTree = None) -> Correction:
-        """That of the whole step."""
+        """The correction of the whole step, from the results of all its readings."""
         faults = {"impossible": self.impossible.any(0)}
         surprise = None if self.surprise is None else self.surprise.sum()
         return Correction(belief, self.log_likelihood.sum(), faults, None, surprise, tape)
@@ -85,7 +85,7 @@ def absorb_in_turn(
     """The state after all readings, and their outcomes on a first axis.
 
     They come in their own order, unless `choose` picks the next of those that are waiting. A state
-    that `grows` has its loop written out.
+    that `grows` has its loop unrolled.
     """
 
     def step(carry: tuple[_State, Array | None], reading: Reading) -> tuple[PyTree, ReadingResult]:
@@ -98,17 +98,13 @@ def absorb_in_turn(
         outcome = jnp.where(seen, log_likelihood, 0), reading.sensor & seen & impossible
         return (state, waiting), ReadingResult(*outcome, *rest)
 
-    carry = state, choose and jnp.ones(len(readings.sensor), bool)
-    (state, _), outcomes = (_written_out if grows else loops.scan)(step, carry, readings)
+    p = len(readings.sensor)
+    carry = state, choose and jnp.ones(p, bool)
+    if grows:
+        (state, _), outcomes = linalg.unrolled(step, carry, (taken(readings, k) for k in range(p)))
+    else:
+        (state, _), outcomes = loops.scan(step, carry, readings)
     return state, outcomes
-
-
-def _written_out(step: Callable[..., PyTree], carry: PyTree, readings: Reading) -> PyTree:
-    rows = []
-    for k in range(len(readings.sensor)):
-        carry, row = step(carry, taken(readings, k))
-        rows.append(row)
-    return carry, jax.tree.map(lambda *x: jnp.stack(x), *rows)
 
 
 def taken(every: _State, k: Int[Array, ""] | int) -> _State:

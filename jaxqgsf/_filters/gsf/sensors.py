@@ -19,8 +19,9 @@ from jaxqgsf._model.model import arrays
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla import loops
 
-# A sensor joins a group if its squared correlations with the members add up to this, squared.
+# A sensor joins a group if the root of its summed squared correlations with it exceeds this.
 _LINKED = 0.5
+# A group that has grown may attract more sensors, so joining is repeated this many times.
 _ROUNDS = 3
 # The noise is followed for 2**this many steps, and lags go up to 2**this.
 _DOUBLINGS, _LONGEST_LAG = 4, 6
@@ -71,7 +72,7 @@ def surprise_in(parents: Components, output: Output, split: Split) -> Float[Arra
 
 
 def _squared_correlations(model: StateSpace) -> Float[Array, "p p"]:
-    """The largest, at the same step or a later one: an oscillator turns speed into position.
+    """The outputs' largest, at the same step or a later one, as a speed becomes a position.
 
     A model that varies in time is judged by its average.
     """
@@ -86,8 +87,8 @@ def _squared_correlations(model: StateSpace) -> Float[Array, "p p"]:
         power, covs = carry
         later = covs + linalg.congruence(power, covs)
         now, lagged, then = map(outputs, (covs, linalg.apply(power, covs), later))
-        found = _squared(now, now, now), _squared(lagged, then, now)
-        return (linalg.apply(power, power), later), found
+        squares = _squared(now, now, now), _squared(lagged, then, now)
+        return (linalg.apply(power, power), later), squares
 
     start = A, jnp.stack([Q, model.initial_cov], -1)
     at_once, lagged = loops.scan(double, start, length=_LONGEST_LAG + 1)[1]
@@ -98,10 +99,10 @@ def _squared_correlations(model: StateSpace) -> Float[Array, "p p"]:
 def _squared(
     cov: Float[Array, "2 p p"], rows: Float[Array, "2 p p"], columns: Float[Array, "2 p p"]
 ) -> Float[Array, "p p"]:
-    """Each argument is from the noise, then from the prior, which judges what no noise reaches."""
+    """Each first axis holds the noise's part, then the prior's, for outputs with no noise."""
     rows, columns = (jnp.diagonal(x, axis1=1, axis2=2) for x in (rows, columns))
     least = tiny(cov) ** 2
     noise, prior = cov / (rows[:, :, None] + least) * (cov / (columns[:, None] + least))
-    found = jnp.where((rows[0, :, None] > 0) & (rows[0, None] > 0), noise, prior)
+    squares = jnp.where((rows[0, :, None] > 0) & (rows[0, None] > 0), noise, prior)
     # An unstable model may overflow at the longer lags.
-    return jnp.where(jnp.isfinite(found), found, 0)
+    return jnp.where(jnp.isfinite(squares), squares, 0)

@@ -108,9 +108,9 @@ def _reduce(plan: Plan, children: Children, keeps_tape: bool) -> Merge:
 
 
 def _most_surprising_first(belief: Components, step: Step) -> tuple[Step, Bool[Array, "2 2"]]:
-    """The step with its two readings in that order, and whose they are."""
+    """The step with its two readings in that order, and a mask of each one's sensor."""
     mean, cov = belief.moments()
-    variances = (linalg.apply(step.C, cov) * step.C).sum(1) + linalg.diagonal(step.R)
+    variances = linalg.variances(step.C, cov) + linalg.diagonal(step.R)
     first, second = surprises(step.bounds, linalg.apply(step.C, mean), variances)
     swap = kept(second > first)
 

@@ -1,4 +1,4 @@
-"""What the Gaussian sum filter notes down, so that a smoother can go back through its merges."""
+"""What the Gaussian sum filter records, so that a smoother can undo its merges."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class ReadingTape(NamedTuple):
     """One split and merge. Unless it was `used`, the mixture was left as it was.
 
     The children come in J equal parts, and `outliers[k]` marks those that take sensor k's reading
-    for an outlier. It is None if the quantizer has no glitches.
+    for an outlier. It is None if the quantizer has no `glitch`.
     """
 
     merge: MergeTape
@@ -29,14 +29,14 @@ class ReadingTape(NamedTuple):
 
 
 class MixtureTape(NamedTuple):
-    """Of a single mixture. `joint` is the last one, if it had a dense R's noises in it."""
+    """A single mixture's step. `joint` is the corrected mixture with a dense R's noises, if any."""
 
     readings: ReadingTape
     joint: Components | None
 
 
 class BankTape(NamedTuple):
-    """Of one reading in a bank, in the notation of `banked.py`.
+    """One reading in a bank, in the notation of `banked.py`.
 
     The group's mixture was `shape`, and the coordinates along `axes` had the covariance `loadings`
     with it. The reading gave those coordinates this `mean` and `root`.
@@ -52,7 +52,7 @@ class BankTape(NamedTuple):
 
 
 def reading_tape(merge: Merge, used: Array, cell: Bounds, sensor: Bool[Array, " p"]) -> ReadingTape:
-    """For one reading. Each parent's last child takes it for an outlier; all do if it is unused."""
+    """Each parent's last child takes the reading for an outlier. If it is unused, they all do."""
     if cell.outlier is None:
         return ReadingTape(MergeTape.of(merge), used, None)
     count = merge.children.shares.shape[1]
@@ -63,7 +63,7 @@ def reading_tape(merge: Merge, used: Array, cell: Bounds, sensor: Bool[Array, " 
 def merge_by(
     reduce: Callable[[Components], Components], children: Children, with_bins: bool
 ) -> Merge:
-    """Any reduction. Only `with_bins` does it say where each child went, and which were dropped.
+    """Apply any reduction. `with_bins`, also find where each child went, and which were dropped.
 
     A merged mean is an average of its members' means, so its derivative shows who they are.
     """
@@ -85,13 +85,13 @@ def merge_by(
 
 
 def tape_of_product(merge: Merge, cells: Bounds, slices: int) -> MixtureTape:
-    """For one merge of all `slices**p` children of each parent, which come parent by parent."""
+    """The tape for one merge of each parent's `slices**p` children, listed parent by parent."""
     p, count = len(cells.seen), len(merge.merged.weights)
 
     def by_slice(x: Array, axis: int) -> Array:
         x = jnp.moveaxis(x, axis, -1)
-        turned = x.reshape(*x.shape[:-1], count, -1).swapaxes(-1, -2)
-        return jnp.moveaxis(turned.reshape(x.shape), -1, axis)
+        swapped = x.reshape(*x.shape[:-1], count, -1).swapaxes(-1, -2)
+        return jnp.moveaxis(swapped.reshape(x.shape), -1, axis)
 
     children = Children(*map(by_slice, merge.children, (0, 1, 1, 2, 0, 0, 0)))
     last = np.indices([slices] * p).reshape(p, -1) == slices - 1

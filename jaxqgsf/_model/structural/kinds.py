@@ -3,16 +3,15 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from jaxqgsf._arrays import Numbers
-
-_Class = TypeVar("_Class", bound=type)
+from jaxqgsf._arrays import AnyArray, Numbers
 
 
 class Subsystem(NamedTuple):
@@ -21,26 +20,20 @@ class Subsystem(NamedTuple):
     In continuous time A, Q, B and `state_offset` are rates. `suffixes` tell the states apart.
     """
 
-    A: Float[Any, "k k"]
-    Q: Float[Any, "k k"]
-    initial_mean: Float[Any, " k"]
-    initial_cov: Float[Any, "k k"]
+    A: Float[AnyArray, "k k"]
+    Q: Float[AnyArray, "k k"]
+    initial_mean: Float[AnyArray, " k"]
+    initial_cov: Float[AnyArray, "k k"]
     loading: Float[np.ndarray, " k"]
     suffixes: tuple[str, ...]
-    B: Float[Any, "k m"] | None = None
-    state_offset: Float[Any, " k"] | None = None
-    D: Float[Any, " m"] | None = None
-    output_offset: Any = 0.0
-
-
-def _pytree(cls: _Class) -> _Class:
-    return jax.tree_util.register_dataclass(cls)
+    B: Float[AnyArray, "k m"] | None = None
+    state_offset: Float[AnyArray, " k"] | None = None
+    D: Float[Numbers, " m"] = None
+    output_offset: ArrayLike = 0.0
 
 
 class Part(abc.ABC):
-    """Each kind is a dataclass. `Parts` checks its values, and
-    `_fitted` names those that `fit` frees by default.
-    """
+    """A kind of part, as a dataclass. `_fitted` names the parameters that are free by default."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     name: str
@@ -48,11 +41,11 @@ class Part(abc.ABC):
     _fitted: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
-        """`xp` is NumPy or jax.numpy."""
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
+        """The part's linear systems, made with NumPy or jax.numpy."""
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Level(Part):
     r"""A part that wanders at random: $\mu_{t+1} = \mu_t + w_t$.
@@ -78,13 +71,13 @@ class Level(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("variance",)
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
         one = xp.ones((1, 1))
         start = self.initial_mean * one[0], self.initial_variance * one
         return [Subsystem(one * (not continuous), self.variance * one, *start, np.ones(1), ("",))]
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Trend(Part):
     r"""A level with a slope, which wanders too and may be damped.
@@ -117,7 +110,7 @@ class Trend(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("level_variance", "slope_variance", "time_constant")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
         rate = 1 / self.time_constant
         A = [[0, 1], [0, -rate]] if continuous else [[1, 1], [0, xp.exp(-rate)]]
         lost = 2 * rate if continuous else -xp.expm1(-2 * rate)
@@ -136,13 +129,13 @@ class Trend(Part):
         ]
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Season(Part):
     r"""A pattern that repeats, and may slowly change: a sum of harmonics.
 
-    Harmonic j is the first of two states that turn by $2 \pi j / \text{period}$ a step, with noise
-    on both.
+    Harmonic j is the first of two states that rotate by $2 \pi j / \text{period}$ a step, with
+    noise on both.
 
     Args:
         period: How long it takes to repeat. It need not be a whole number.
@@ -167,25 +160,27 @@ class Season(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("variance",)
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
         eye, loading = xp.eye(2), np.array([1.0, 0])
         rest = self.variance * eye, xp.zeros(2), self.initial_variance * eye, loading
         return [
-            Subsystem(_turn(xp, self.period / j, 0.0, continuous), *rest, (f"_{j}", f"_{j}_ahead"))
+            Subsystem(
+                _rotation(xp, self.period / j, 0.0, continuous), *rest, (f"_{j}", f"_{j}_ahead")
+            )
             for j in range(1, self.harmonics + 1)
         ]
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Cycle(Part):
     r"""A damped oscillation that noise keeps going, so that its size and phase drift.
 
-    It is the first of two states that turn by $2 \pi / \text{period}$ and shrink by $e^{-1/\tau}$
-    a step. It starts from its stationary distribution.
+    It is the first of two states that rotate by $2 \pi / \text{period}$ and shrink by
+    $e^{-1/\tau}$ a step. It starts from its stationary distribution.
 
     Args:
-        period: How long a turn takes.
+        period: How long one cycle takes.
         time_constant: $\tau$, how long an oscillation lasts.
         variance: That of each state's noise.
         smooth: Let noise reach only the second state, as a force moves a mass on a spring.
@@ -207,14 +202,14 @@ class Cycle(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("period", "time_constant", "variance")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
-        A = _turn(xp, self.period, 1 / self.time_constant, continuous)
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
+        A = _rotation(xp, self.period, 1 / self.time_constant, continuous)
         Q = self.variance * xp.diag(xp.array([1.0 - self.smooth, 1.0]))
         start = xp.zeros(2), _stationary(xp, A, Q, continuous)
         return [Subsystem(A, Q, *start, np.array([1.0, 0]), ("", "_ahead"))]
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Autoregression(Part):
     r"""A part that follows its own past: $a_t = \phi_1 a_{t-1} + \dots + \phi_k a_{t-k} + w_t$.
@@ -240,7 +235,7 @@ class Autoregression(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("coefficients", "variance")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
         k = len(self.coefficients)
         A, first = xp.vstack([self.coefficients, xp.eye(k)[:-1]]), np.eye(k)[0]
         Q = self.variance * xp.diag(first)
@@ -248,7 +243,7 @@ class Autoregression(Part):
         return [Subsystem(A, Q, xp.zeros(k), _stationary(xp, A, Q, False), first, suffixes)]
 
 
-@_pytree
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Inputs(Part):
     r"""The effect of the inputs: $g^\top (u_t - u^*)$, at once or through lags in series.
@@ -279,7 +274,7 @@ class Inputs(Part):
     output: int = eqx.field(default=0, static=True)
     _fitted = ("gains", "time_constants")
 
-    def _blocks(self, xp: Any, continuous: bool) -> list[Subsystem]:
+    def _blocks(self, xp: ModuleType, continuous: bool) -> list[Subsystem]:
         k, gains = len(self.time_constants), xp.asarray(self.gains, float)
         eye, offset = np.eye(k), -(gains * self.operating_point).sum()
         suffixes = tuple(f"_lag_{i}" if i else "" for i in range(k))
@@ -298,7 +293,9 @@ KINDS: dict[str, type[Part]] = {
 }
 
 
-def _turn(xp: Any, period: Any, rate: Any, continuous: bool) -> Float[Any, "2 2"]:
+def _rotation(
+    xp: ModuleType, period: Numbers, rate: Numbers, continuous: bool
+) -> Float[AnyArray, "2 2"]:
     angle = 2 * math.pi / period
     if continuous:
         return xp.array([[-rate, angle], [-angle, -rate]])
@@ -307,12 +304,12 @@ def _turn(xp: Any, period: Any, rate: Any, continuous: bool) -> Float[Any, "2 2"
 
 
 def _stationary(
-    xp: Any, A: Float[Any, "k k"], Q: Float[Any, "k k"], continuous: bool
-) -> Float[Any, "k k"]:
+    xp: ModuleType, A: Float[AnyArray, "k k"], Q: Float[AnyArray, "k k"], continuous: bool
+) -> Float[AnyArray, "k k"]:
     """The solution of Lyapunov's equation."""
     k, eye = len(A), xp.eye(len(A))
 
-    def kron(a: Any, b: Any) -> Any:
+    def kron(a: AnyArray, b: AnyArray) -> AnyArray:
         return (a[:, None, :, None] * b[None, :, None, :]).reshape(k * k, k * k)
 
     operator = -kron(A, eye) - kron(eye, A) if continuous else xp.eye(k * k) - kron(A, A)

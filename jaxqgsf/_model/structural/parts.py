@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -59,7 +60,7 @@ class Parts(eqx.Module):
     """
 
     parts: tuple[Part, ...]
-    R: Float[Any, " *p"]
+    R: Float[Numbers, " *p"]
     quantizer: Quantizer | None
     continuous: bool = eqx.field(static=True)
 
@@ -76,7 +77,7 @@ class Parts(eqx.Module):
     def model(self) -> Model:
         """The `Model`. Its states are the parts' own, in order, but that each sensor's first is
         the sum of its parts: see `states` and `loadings`."""
-        xp: Any = jnp if is_traced((self.parts, self.R)) else np
+        xp: ModuleType = jnp if is_traced((self.parts, self.R)) else np
         blocks = self._blocks(xp)
         p, (into, back) = _outputs(self.parts), _summing(blocks)
         own = [xp.asarray(x) for x in np.split(into, _ends(blocks)[:-1], axis=1)]
@@ -98,7 +99,7 @@ class Parts(eqx.Module):
         return Model(**arrays, R=xp.diag(self.R * xp.ones(p)), quantizer=self.quantizer)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Numbers]:
         """Every number by its name, such as "trend.slope_variance", and "R"."""
         own = {f"{x.name}.{key}": value for x in self.parts for key, value in numbers(x).items()}
         return own | {"R": self.R}
@@ -113,12 +114,12 @@ class Parts(eqx.Module):
     def loadings(self) -> dict[str, Float[np.ndarray, " n"]]:
         """For each part with states, the vector c for which `result.mean @ c` is that part."""
         blocks = self._blocks(jnp if is_traced(self.parts) else np)
-        found: dict[str, Any] = {}
+        loadings: dict[str, Any] = {}
         rows = np.split(_summing(blocks)[1], _ends(blocks)[:-1])
         for (part, block), back in zip(blocks, rows, strict=True):
             if len(back):
-                found[part.name] = found.get(part.name, 0) + block.loading @ back
-        return found
+                loadings[part.name] = loadings.get(part.name, 0) + block.loading @ back
+        return loadings
 
     def replace(self, values: Mapping[str, Numbers]) -> "Parts":
         """Change some of the parameters.
@@ -151,11 +152,11 @@ class Parts(eqx.Module):
         R = values.get("R", self.R)
         return Parts(*parts, R=R, quantizer=self.quantizer, continuous=self.continuous)
 
-    def _blocks(self, xp: Any) -> list[tuple[Part, Subsystem]]:
+    def _blocks(self, xp: ModuleType) -> list[tuple[Part, Subsystem]]:
         return [(part, block) for part in self.parts for block in part._blocks(xp, self.continuous)]
 
 
-def numbers(part: Part) -> dict[str, Any]:
+def numbers(part: Part) -> dict[str, Numbers]:
     """A part's parameters. Its other fields are settings."""
     fields = (x.name for x in dataclasses.fields(part) if not x.metadata.get("static"))
     return {name: getattr(part, name) for name in fields}
@@ -181,7 +182,7 @@ def usually_free(parts: Parts) -> list[str]:
     ]
 
 
-def check_name(parts: Parts, name: Any) -> None:
+def check_name(parts: Parts, name: object) -> None:
     if name not in (known := list(parts.parameters)):
         near = difflib.get_close_matches(str(name), known, 1)
         hint = f"did you mean {near[0]}?" if near else f"they have {', '.join(known)}"
@@ -224,8 +225,8 @@ def _summing(blocks: list[tuple[Part, Subsystem]]) -> tuple[np.ndarray, np.ndarr
     return into, 2 * np.eye(len(owners)) - into
 
 
-def _checked(part: Any, continuous: bool) -> Part:
-    """With its name, and its numbers as arrays."""
+def _checked(part: object, continuous: bool) -> Part:
+    """The part, checked, with its default name filled in and its numbers as arrays."""
     if not isinstance(part, Part):
         kinds = ", ".join(kind.__name__ for kind in KINDS.values())
         raise TypeError(f"a part is one of {kinds}; got {type(part).__name__}")
@@ -242,7 +243,7 @@ def _checked(part: Any, continuous: bool) -> Part:
     return part
 
 
-def _check_number(name: str, x: Any, endless: bool = False) -> None:
+def _check_number(name: str, x: Numbers, endless: bool = False) -> None:
     key = name.rpartition(".")[2]
     if x.ndim > (key in (*_LISTS, "operating_point", "R")):
         wanted = "a list of numbers" if key in _LISTS else "one number"
@@ -286,7 +287,7 @@ def _check_kind(part: Part, continuous: bool) -> None:
             )
 
 
-def _check_together(parts: tuple[Part, ...], R: Any) -> None:
+def _check_together(parts: tuple[Part, ...], R: Numbers) -> None:
     names, p = [part.name for part in parts], _outputs(parts)
     for name in (x for x in names if names.count(x) > 1):
         raise ValueError(f"two parts are called {name!r}; give one another name")
