@@ -65,7 +65,6 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments.robustness
 	$(BIN)/python -m experiments.single_precision
 	$(BIN)/python -m experiments.large
-	$(BIN)/python -m experiments.merging
 	$(BIN)/python -m experiments.growth
 
 indicators: .venv/.base

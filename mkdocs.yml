@@ -9,31 +9,32 @@ watch: [jaxqgsf, README.md, CONTRIBUTING.md]
 
 nav:
   - Home: index.md
-  - Estimate: estimate.md
-  - Tutorials:
-      - A room: tutorial.md
-      - A network: networks.md
+  - Getting started:
+      - estimate.md
+      - A room's temperature: tutorial.md
+      - A neural network: networks.md
   - Guide:
       - model.md
-      - nonlinear.md
-      - parts.md
       - quantizers.md
-      - methods.md
-      - reduction.md
+      - parts.md
+      - nonlinear.md
       - smoothing.md
       - fitting.md
+      - methods.md
       - monte-carlo.md
       - extending.md
-  - Command line:
+  - Reference:
       - command-line.md
       - files.md
       - logs.md
-  - API: api.md
-  - Background:
+      - api.md
+  - Measurements and derivations:
       - performance.md
-      - kernels.md
+      - reduction.md
       - paper.md
+  - Internals:
       - architecture.md
+      - kernels.md
       - CONTRIBUTING.md
 
 # With --strict, a page that nav leaves out fails the build, as a broken link does.

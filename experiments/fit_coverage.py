@@ -9,6 +9,7 @@ from experiments import common
 TRUTH = {"A": 0.9, "B": 0.3, "Q": 0.04}
 START = {"A": 0.5, "B": 1.0, "Q": 0.4}
 DATA_SETS, STEPS = 200, 500
+METHODS = {"Grouping": qg.GSF(reduction="group"), "KalmanFilter": qg.KalmanFilter()}
 
 
 def make(values: dict[str, float]) -> qg.Model:
@@ -20,7 +21,7 @@ def make(values: dict[str, float]) -> qg.Model:
 
 def main() -> None:
     rows, truth = [], np.array(list(TRUTH.values()))
-    for name, method in {"GSF()": qg.GSF(), "KalmanFilter": qg.KalmanFilter()}.items():
+    for name, method in METHODS.items():
         fits = []
         for seed in range(DATA_SETS):
             u = np.random.default_rng(seed).normal(size=STEPS)

@@ -1,6 +1,6 @@
 """The cascaded tanks benchmark: `python -m experiments.tanks FILE`.
 
-docs/nonlinear.md says where to get the file.
+docs/estimate.md says where to get the file.
 """
 
 import dataclasses
