@@ -159,8 +159,8 @@ def test_every_error_value_is_a_missing_reading_even_at_the_start_of_a_row(tmp_p
     text = "#note! by hand\n" + "".join(f"{y},{t}\n" for y, t in rows)
     (tmp_path / "log.csv").write_text(text, encoding="utf-8")
     for path in (tmp_path / "log.csv", save_sheets(tmp_path / "log.xlsx", a=rows)):
-        found = read_columns(path, Layout(("y",), time="t")).outputs[:, 0]
-        assert_array_equal(found, [np.nan] * len(ERRORS.split()) + [1.5])
+        values = read_columns(path, Layout(("y",), time="t")).outputs[:, 0]
+        assert_array_equal(values, [np.nan] * len(ERRORS.split()) + [1.5])
 
 
 @pytest.mark.parametrize("unit", [None, "ms", "h", "d"])

@@ -84,6 +84,16 @@ FORMS = {
         [0, 3600, 3600],
         {"A tmpf": [30, 31, nan], "B tmpf": [40, 42, 43], "B relh": [60, 61, 61]},
     ),
+    "an accent stored in two ways": (
+        "time,sensor,value / 0,caf\u00e9,1 / 0,b,5 / 1,cafe\u0301,2 / 1,b,7",
+        [0, 1],
+        {"caf\u00e9": [1, 2], "b": [5, 7]},
+    ),
+    "devices that share a count": (
+        "0,up,1 / 0,down,5 / 7,up,2 / 7,down,7 / 14,up,1 / 14,down,5",
+        [0, 7, 14],
+        {"up": [1, 2, 1], "down": [5, 7, 5]},
+    ),
     "two units": (
         "time,parameter,value,unit / 0,N,1,mg / 1,N,2,mg / 2,N,900,ug / 3,N,800,ug",
         [0, 1, 2, 3],

@@ -3,16 +3,17 @@
 import contextlib
 import dataclasses
 import math
-import re
 import zipfile
-from typing import IO, Any
+from collections.abc import Mapping
+from typing import IO
 
 import numpy as np
 
 from jaxqgsf._io.logs import limits
 from jaxqgsf._io.logs.faults import LogError, fault, over_limit, shown, unpacking
-from jaxqgsf._io.logs.frame import Column, Frame, blank_column, text_column
+from jaxqgsf._io.logs.frame import Column, Frame
 from jaxqgsf._io.logs.layout import Layout
+from jaxqgsf._io.logs.text import Text
 
 Arrays = dict[str, np.ndarray | str]
 """A string in place of an array says why that variable cannot be used."""
@@ -64,66 +65,36 @@ def frame_of_arrays(arrays: Arrays, source: str, layout: Layout) -> Frame:
                 "save arrays of one length, with one row a step"
             )
     with unpacking(source, "NumPy"):
-        cells = [blank_column(count) if x in unusable else _column(columns[x]) for x in names]
+        cells = [None if x in unusable else as_column(columns[x]) for x in names]
     return dataclasses.replace(frame, columns=cells, lines=np.arange(1, count + 1))
 
 
-def frame_of_pandas(data: Any) -> Frame:
-    """The index follows the columns, so that their positions stand, unless it only counts rows."""
-    source = f"the {type(data).__name__}"
-    if data.ndim == 1:
-        data = data.to_frame("y" if data.name is None else data.name)
-    if not data.size:
-        raise fault(source, "it is empty")
-    named = [
-        (" ".join(map(str, k)) if isinstance(k, tuple) else str(k), x) for k, x in data.items()
-    ]
-    for level in map(data.index.get_level_values, range(data.index.nlevels)):
-        if level.name is not None:
-            named += [] if level.name in data else [(str(level.name), level)]
-        elif level.dtype.kind not in "iu":
-            name = "year" if re.match(r"period\[[AY]", str(level.dtype)) else "time"
-            named.append(("index" if name in data else name, level))
-        elif level.is_monotonic_increasing and level.is_unique and level[-1] != len(level) - 1:
-            named.append(("index", level))
-    columns = [_from_pandas(x) for _, x in named]
-    return Frame(
-        source, [name.strip() for name, _ in named], columns, np.arange(len(data)) + 1, {"."}
-    )
-
-
-def as_array(data: Any) -> np.ndarray:
-    """A masked entry is a missing reading."""
+def as_arrays(data: object) -> tuple[Arrays, str]:
+    """With a name for them as a source. A masked entry is a missing reading."""
+    if isinstance(data, Mapping):
+        return {str(name): np.asarray(x) for name, x in data.items()}, "the arrays"
     if isinstance(data, np.ma.MaskedArray):
-        return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     array = np.asarray(data)
     if not array.ndim:
         kinds = "a path, a DataFrame, a Series or an array"
         raise TypeError(f"a log is {kinds}; got {type(data).__name__}")
-    return array
+    return {name: array[name] for name in array.dtype.names or ()} or {"y": array}, "the array"
 
 
-def _from_pandas(series: Any) -> Column:
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biufmM":
-        return _column(series.to_numpy())
-    # A week is written as its first and last days.
-    weekly = str(series.dtype).startswith("period[W")
-    cells = series.astype(object).where(series.notna(), "")
-    return text_column([str(x).partition("/")[0] if weekly else str(x) for x in cells])
-
-
-def _column(array: np.ndarray) -> Column:
+def as_column(array: np.ndarray) -> Column:
     if array.dtype.kind in "iufm":
         return array
     if array.dtype.kind == "b":
         return array.astype(np.int8)
     if array.dtype.kind == "S":
-        return text_column([cell.decode("latin-1") for cell in array.tolist()])
+        return Text.of(cell.decode("latin-1") for cell in array)
     if array.dtype.kind == "M":
         # The coarsest unit that loses nothing, so that days are written as days.
-        units = (x for x in ("D", "s", "ms", "us") if (array.astype(f"M8[{x}]") == array).all())
+        known = array[~np.isnat(array)]
+        units = (x for x in ("D", "s", "ms") if (known.astype(f"M8[{x}]") == known).all())
         array = array.astype(f"M8[{next(units, 'us')}]")
-    return text_column(array.astype(str).tolist())
+    return Text.of(map(str, array))
 
 
 def read_npz(archive: zipfile.ZipFile, source: str) -> Arrays:

@@ -1,9 +1,10 @@
 """Finding what each column of a log is for, where no setting says."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -39,19 +40,20 @@ class Column(NamedTuple):
 
 
 def choose_layout(
-    read: Callable[[Layout], Frame], settings: Mapping[str, Any]
+    read: Callable[[Layout], Frame], settings: Mapping[str, object]
 ) -> tuple[Layout, list[str]]:
     """[columns] `settings`, with guesses for the rest, and notes. A setting of "" is none."""
     stated = {k: x for k, x in settings.items() if not (isinstance(x, str) and not x)}
     layout = Layout.from_table({"outputs": "any"} | stated)
     layout = dataclasses.replace(layout, outputs=layout.outputs if "outputs" in stated else ())
     frame = read(dataclasses.replace(layout, **_ROLES))
-    if "time" not in settings:
-        layout = with_time(frame, layout)
-    frame, layout, notes = with_remarks(frame, layout), frame.implied(layout), []
-    may_be_long = layout.entity or "entity" not in settings
-    if may_be_long and layout.time is not None and not frame.labelled:
-        layout, notes = _with_entity(frame, layout)
+    layout, notes = with_time(frame, layout, find="time" not in settings)
+    frame, layout = with_remarks(frame, layout), frame.implied(layout)
+    # Rows that are told to have no time are one series, unless they are told of an entity too.
+    may_be_long = "entity" not in settings and (layout.time or "time" not in settings)
+    if (layout.entity or may_be_long) and not frame.labelled:
+        layout, more = _with_entity(frame, layout)
+        notes += more
     frame, _ = spread(frame, layout)
     free = frame.others(layout.inputs + layout.outputs if layout.entity else layout.keys)
     columns = [_column(frame, at, layout) for at in free]
@@ -112,20 +114,20 @@ def _left_out(columns: list[Column]) -> Iterator[str]:
 def _column(frame: Frame, at: int, layout: Layout) -> Column:
     key, name, values = frame.key(at), frame.label(at), numbers_in(frame, at, layout)
     if not isinstance(values, LogError):
-        return Column(key, name, _kind(frame.names[at], values))
-    cells = list(filter(None, frame.text(at)))[:200]
+        return Column(key, name, _kind(frame.names[at], values, len(frame.lines)))
+    cells = itertools.islice(filter(None, frame.text(at)), 200)
     partly = any(is_reading(x) or x.startswith("=") for x in cells)
     return Column(key, name, "text", str(values) if partly else None)
 
 
-def _kind(name: str, values: Float[np.ndarray, " T"]) -> str:
+def _kind(name: str, values: Float[np.ndarray, " T"], rows: int) -> str:
     known = values[~np.isnan(values)]
     levels, named, changes = np.unique(known), words(name), np.diff(known)
     if len(levels) < 2:
         return "constant" if len(levels) else "text"
     if _NO_SENSOR.fullmatch(named) and (levels % 1 == 0).all():
         return "counter"
-    if len(known) < len(values) or find_sentinels(values, is_input=True):
+    if len(known) < rows or find_sentinels(values, is_input=True):
         return "reading"
     # Rows that were dropped from a DataFrame leave gaps in its index.
     counts = _COUNTER.fullmatch(named) and (

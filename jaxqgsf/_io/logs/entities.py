@@ -1,20 +1,23 @@
 """Recognising a long table, in which a column says whose reading each row holds."""
 
+import itertools
 import re
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxqgsf._io.logs.dates import is_time
 from jaxqgsf._io.logs.faults import LogError
 from jaxqgsf._io.logs.frame import Frame
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.names import ENTITY, REMARK, VALUE, words
-from jaxqgsf._io.logs.numbers import is_missing, is_reading, markers, to_number
+from jaxqgsf._io.logs.numbers import is_missing, is_reading, markers, numbers_in
 from jaxqgsf._io.logs.time_columns import time_cells
-from jaxqgsf._io.logs.timestamps import TimeColumn, is_time
+from jaxqgsf._io.logs.timestamps import TimeColumn
 
 _MAY_NAME = re.compile(r"(?:.* )?(?:id|name|channel|location|room)")
-_MOST = 1_000
+_MOST, _FEW = 1_000, 20
+"""How many entities there may be; and how many if no time, or no name, speaks for them."""
 
 _Codes = Int[np.ndarray, " T"]
 
@@ -22,47 +25,86 @@ _Codes = Int[np.ndarray, " T"]
 def value_columns(frame: Frame, free: list[int]) -> list[int]:
     """Those that hold numbers under a name that says nothing of what was measured."""
     named = [at for at in free if VALUE.fullmatch(words(frame.names[at]))]
-    return [at for at in named if any(map(is_reading, set(frame.text(at))))]
+    return [at for at in named if any(map(is_reading, frame.text(at).distinct()))]
 
 
 def find_entity(frame: Frame, layout: Layout, free: list[int]) -> list[int]:
     """Columns count by their names, or since the rows make more sense when grouped by them."""
+    values = value_columns(frame, free)
+    names = {at: words(frame.names[at]) for at in free if at not in values}
+    kinds = {at: kind for at in names if (kind := _kind_of_names(frame, at, layout))}
+    if not kinds or (seconds := _seconds(frame, layout)) is None:
+        return []
+    if not any(frame.names):
+        values = [at for at in free if kinds.get(at) != "text"]
+    entity: list[int] = []
+    alone: list[int] = []
+    so_far = np.zeros(len(seconds), np.int32)
+    for at in sorted(kinds, key=lambda at: not ENTITY.fullmatch(names[at])):
+        name, text, (groups, codes) = names[at], kinds[at] == "text", frame.groups([at])
+        named = _names_entity(frame.names[at])
+        if len(groups) > (_MOST if layout.time else _FEW) or (REMARK.search(name) and not named):
+            continue
+        # Numbers with no name are devices' only if there are about as many as rows to a time.
+        if kinds[at] == "unnamed" and len(groups) > 1.5 * len(codes) / len(np.unique(seconds)):
+            continue
+        named = named and layout.time and (text or re.search(r"(?:id|no|cd|code)$", name))
+        if len(groups) == 1:
+            alone += [at] * bool(named and values and not re.match("station|site|monitoring", name))
+            continue
+        finer = so_far * len(groups) + codes
+        finer = np.searchsorted(np.unique(finer), finer).astype(np.int32)
+        if re.search(r"\bunits?\b", name) and (entity or alone):
+            # One sensor in two units is two series.
+            stated = (np.array(groups) != "")[codes]
+            if len(np.unique(finer[stated])) > len(np.unique(so_far[stated])):
+                entity, so_far = [*(entity or alone[:1]), at], finer
+        elif finer.max() > so_far.max() and (
+            named
+            or _sorts(seconds, so_far, finer)
+            or (
+                text
+                and all(groups)
+                and not entity
+                and _alternates(seconds, codes, frame, values, layout)
+            )
+        ):
+            entity, so_far = [*entity, at], finer
+    return sorted(entity) or alone[:1]
+
+
+def _names_entity(name: str) -> bool:
+    return bool(ENTITY.fullmatch(words(name))) and not re.search(r"\d", name)
+
+
+def _kind_of_names(frame: Frame, at: int, layout: Layout) -> str | None:
+    """Whether a column could name devices: as "text", or as "named" or "unnamed" numbers."""
+    name, known, first = words(frame.names[at]), markers(layout), {}
+    for cell in frame.text(at).distinct():
+        first[cell] = None
+        if len(first) > _MOST:
+            return None
+    filled = [x for x in itertools.islice(first, 50) if not is_missing(x, known)]
+    if 2 * sum(is_reading(x) or is_time(x) for x in filled) < len(filled):
+        return "text"
+    if _MAY_NAME.fullmatch(name) or _names_entity(frame.names[at]):
+        return "named"
+    return None if frame.names[at] or len(first) > _FEW else "unnamed"
+
+
+def _seconds(frame: Frame, layout: Layout) -> Float[np.ndarray, " T"] | None:
+    """The rows' times, or their numbers. A bad stamp counts as between its neighbours."""
+    if layout.time is None:
+        return frame.lines.astype(float)
     try:
         name, cells = time_cells(frame, layout)
         seconds = TimeColumn(frame.source, name, layout).read(cells, frame.lines, frame.marks)
     except LogError:
-        return []
-    values, known = value_columns(frame, free), markers(layout)
-    names = {at: words(frame.names[at]) for at in free if at not in values}
-    found: list[int] = []
-    alone: list[int] = []
-    so_far = np.zeros(len(seconds), int)
-    for at in sorted(names, key=lambda at: not ENTITY.fullmatch(names[at])):
-        name, (groups, codes) = names[at], frame.groups([at])
-        filled = [x for x in groups[:50] if not is_missing(x, known)]
-        text = 2 * sum(is_reading(x) or is_time(x) for x in filled) < len(filled)
-        named = ENTITY.fullmatch(name) and not re.search(r"\d", frame.names[at])
-        if len(groups) > _MOST or (REMARK.search(name) and not named):
-            continue
-        if not (text or named or _MAY_NAME.fullmatch(name)):
-            continue
-        named = named and (text or re.search(r"(?:id|no|cd|code)$", name))
-        if len(groups) == 1:
-            alone += [at] * bool(named and values and not re.match("station|site|monitoring", name))
-            continue
-        finer = np.unique(so_far * len(groups) + codes, return_inverse=True)[1]
-        if re.search(r"\bunits?\b", name) and (found or alone):
-            # One sensor in two units is two series.
-            stated = np.array(groups)[codes] != ""
-            if len(set(finer[stated])) > len(set(so_far[stated])):
-                found, so_far = [*(found or alone[:1]), at], finer
-        elif finer.max() > so_far.max() and (
-            named
-            or _sorts(seconds, so_far, finer)
-            or (text and not found and _takes_turns(seconds, codes, frame, values))
-        ):
-            found, so_far = [*found, at], finer
-    return sorted(found) or alone[:1]
+        return None
+    bad = np.isnan(seconds)
+    if bad.any() and not bad.all():
+        seconds[bad] = np.interp(frame.lines[bad], frame.lines[~bad], seconds[~bad])
+    return None if bad.all() else seconds
 
 
 def _changes(x: Float[np.ndarray, " T"], codes: _Codes) -> Float[np.ndarray, " changes"]:
@@ -87,14 +129,15 @@ def _sorts(seconds: Float[np.ndarray, " T"], coarse: _Codes, fine: _Codes) -> bo
     return bool(many and after <= before / 10) and _overlap(seconds, fine)
 
 
-def _takes_turns(
-    seconds: Float[np.ndarray, " T"], codes: _Codes, frame: Frame, values: list[int]
+def _alternates(
+    seconds: Float[np.ndarray, " T"], codes: _Codes, frame: Frame, values: list[int], layout: Layout
 ) -> bool:
     """Whether the groups alternate strictly, or loosely with values that are far apart."""
-    turns = np.mean(np.diff(codes) != 0)
-    if turns < 0.3 or not _overlap(seconds, codes):
+    switches = np.mean(np.diff(codes) != 0)
+    if switches < 0.3 or not _overlap(seconds, codes):
         return False
-    if turns > 0.95 or not values:
-        return bool(turns > 0.95)
-    y = np.array([to_number(x, ".") for x in frame.text(values[0])], float).clip(-1e100, 1e100)
+    if switches > 0.95 or not values:
+        return bool(switches > 0.95)
+    if isinstance(y := numbers_in(frame, values[0], layout, lenient=True), LogError):
+        return False
     return bool(np.nansum(np.abs(_changes(y, codes))) < np.nansum(np.abs(np.diff(y))) / 3)

@@ -6,20 +6,19 @@ import gzip
 import os
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any, cast
-
-import numpy as np
+from typing import IO, cast
 
 from jaxqgsf._io.logs import limits
-from jaxqgsf._io.logs.arrays import as_array, frame_of_arrays, frame_of_pandas, read_npy, read_npz
+from jaxqgsf._io.logs.arrays import as_arrays, frame_of_arrays, read_npy, read_npz
 from jaxqgsf._io.logs.faults import fault, over_limit, unpacking
 from jaxqgsf._io.logs.frame import Frame
 from jaxqgsf._io.logs.labelled import frames_of_text
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.lines import read_lines
 from jaxqgsf._io.logs.matlab import read_mat
+from jaxqgsf._io.logs.tables import frame_of_table, is_table
 from jaxqgsf._io.logs.workbook import open_sheet
 
 _BLOCK = 2**20
@@ -39,18 +38,13 @@ _UNREAD = {
 
 
 @contextlib.contextmanager
-def open_log(log: Any) -> Iterator[Callable[[Layout], Frame]]:
+def open_log(log: object) -> Iterator[Callable[[Layout], Frame]]:
     """Gives a function that reads the cells as a layout says. It may be called again."""
-    if hasattr(log, "iloc"):
-        frame = frame_of_pandas(log)
+    if is_table(log):
+        frame = frame_of_table(log)
         yield lambda _: frame
-    elif isinstance(log, Mapping):
-        arrays: Any = {str(name): np.asarray(x) for name, x in log.items()}
-        yield functools.partial(frame_of_arrays, arrays, "the arrays")
     elif not isinstance(log, str | os.PathLike):
-        array = as_array(log)
-        arrays = {name: array[name] for name in array.dtype.names or ()} or {"y": array}
-        yield functools.partial(frame_of_arrays, arrays, "the array")
+        yield functools.partial(frame_of_arrays, *as_arrays(log))
     else:
         source = os.fspath(log)
         try:
@@ -110,14 +104,13 @@ def _measure(file: IO[bytes], source: str) -> None:
     size = feeds = returns = 0
     while block := file.read(_BLOCK):
         size += len(block)
-        found = block.count(b"\n")
-        feeds += found
-        returns += 0 if found else block.count(b"\r")
+        feeds += block.count(b"\n")
+        returns += 0 if b"\n" in block else block.count(b"\r")
         if size > limits.TEXT_BYTES:
             raise over_limit(source, limits.TEXT_BYTES, "bytes when unpacked")
         if feeds + returns > limits.ROWS + limits.ROWS_ABOVE_DATA:
             raise over_limit(source, limits.ROWS, "rows")
-        if len(block) > limits.LINE_LENGTH and not found and b"\r" not in block:
+        if len(block) > limits.LINE_LENGTH and b"\n" not in block and b"\r" not in block:
             raise over_limit(source, limits.LINE_LENGTH, "characters in a line", feeds + 1)
     file.seek(0)
 

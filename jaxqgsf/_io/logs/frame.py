@@ -2,18 +2,20 @@
 
 import contextlib
 import dataclasses
+import itertools
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxqgsf._io.logs.faults import LogError, fault, unpacking
 from jaxqgsf._io.logs.layout import Key, Layout
 from jaxqgsf._io.logs.names import label, locate, matches
+from jaxqgsf._io.logs.text import Text
 
-Column = Shaped[np.ndarray, " T"]
-"""Strings, as objects; or the numbers or durations of a source that has them."""
-_BLANK = np.array("", object)
+Column = Text | Shaped[np.ndarray, " T"] | None
+"""Text; or the numbers or durations of a source that has them; or None if it is not needed."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,11 +24,12 @@ class Frame:
 
     The name of one of `matrices` stands for all of its columns, and `unusable` says why a name
     cannot be read. A frame is `labelled` if it was made of lines that name their own readings.
+    A column that is listed in `rows` has cells in those rows alone.
     """
 
     source: str
     names: list[str]
-    columns: list[Column]
+    columns: Sequence[Column]
     lines: Int[np.ndarray, " T"]
     marks: set[str]
     delimiter: str = ","
@@ -35,6 +38,7 @@ class Frame:
     matrices: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     unusable: dict[str, str] = dataclasses.field(default_factory=dict)
     labelled: bool = False
+    rows: dict[int, Int[np.ndarray, " S"]] = dataclasses.field(default_factory=dict)
 
     def select(self, keys: Sequence[Key]) -> list[tuple[int, str]]:
         """The index and the label of each column."""
@@ -68,26 +72,31 @@ class Frame:
     def label(self, at: int) -> str:
         return label(at + 1, self.names[at])
 
-    def text(self, at: int, unit_seconds: float = 1.0, rows: slice = slice(None)) -> list[str]:
-        """A column's cells, trimmed. Durations are given in `unit_seconds`."""
-        column = self.columns[at][rows]
-        if column.dtype == object:
-            return list(map(str.strip, column.tolist()))
+    def text(self, at: int, unit_seconds: float = 1.0) -> Text:
+        """A column's cells. Durations are given in `unit_seconds`."""
+        column = self.columns[at]
+        if isinstance(column, Text):
+            return column
+        if column is None:
+            return Text.of(itertools.repeat("", len(self.lines)))
         if column.dtype.kind == "m":
             with unpacking(self.source, "NumPy"):
                 column = column / np.timedelta64(1, "s") / unit_seconds
-        return [str(x).removesuffix(".0") if x == x else "" for x in column.tolist()]
+        return Text.of(str(x.item()).removesuffix(".0") if x == x else "" for x in column)
 
-    def first(self, at: int) -> str:
-        """A column's first cell that is not empty, if one comes early."""
-        return next(filter(None, self.text(at, rows=slice(200))), "")
+    def take(self, kept: Bool[np.ndarray, " T"]) -> "Frame":
+        columns = [taken(column, kept) for column in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[kept])
 
     def groups(self, columns: list[int]) -> tuple[list[str], Int[np.ndarray, " T"]]:
         """The distinct rows of these columns, in order of appearance, and which each row is."""
         known: dict[tuple[str, ...], int] = {}
         rows = zip(*map(self.text, columns), strict=True)
-        codes = np.array([known.setdefault(row, len(known)) for row in rows])
-        return [" ".join(filter(None, row)) for row in known], codes
+        codes = np.fromiter((known.setdefault(row, len(known)) for row in rows), np.int32)
+        # An accent may be stored with its letter or after it.
+        names = [unicodedata.normalize("NFC", " ".join(filter(None, row))) for row in known]
+        places = {name: at for at, name in enumerate(dict.fromkeys(names))}
+        return list(places), np.array([places[name] for name in names], np.int32)[codes]
 
     def find(self, key: Key) -> list[int]:
         """Like `select`, but nothing if there is no such column."""
@@ -96,20 +105,16 @@ class Frame:
         return []
 
     def others(self, keys: Sequence[Key]) -> list[int]:
-        """The columns that `keys` do not name, but for those that only keep a place."""
+        """The columns that `keys` do not name, but for those that are not needed."""
         used = {at for key in keys for at in self.find(key)}
-        return [at for at, x in enumerate(self.columns) if at not in used and x.base is not _BLANK]
+        return [at for at, x in enumerate(self.columns) if at not in used and x is not None]
 
     def _check_usable(self, name: str) -> None:
         if name in self.unusable:
             raise fault(self.source, self.unusable[name], column=name)
 
 
-def text_column(cells: Sequence[str]) -> Column:
-    """Readings recur, so that equal cells are worth storing once."""
-    known: dict[str, str] = {}
-    return np.fromiter(map(known.setdefault, cells, cells), object, len(cells))
-
-
-def blank_column(length: int) -> Column:
-    return np.broadcast_to(_BLANK, length)
+def taken(column: Column, kept: Bool[np.ndarray, " T"]) -> Column:
+    if isinstance(column, Text):
+        return column.take(kept)
+    return None if column is None else column[kept]

@@ -8,12 +8,12 @@ import re
 from collections.abc import Iterator, Sequence
 
 from jaxqgsf._io.logs import limits
+from jaxqgsf._io.logs.dates import is_time
 from jaxqgsf._io.logs.faults import LogError, fault, over_limit, shown
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.lines import Line, is_comment
 from jaxqgsf._io.logs.names import TIME, folded, locate, matches, words
 from jaxqgsf._io.logs.numbers import UNIT, is_missing, is_number, is_reading, markers
-from jaxqgsf._io.logs.timestamps import is_time
 
 _ALIGNED = "  "
 """Columns set apart by two spaces or more, whose names and times may hold single ones."""
@@ -51,9 +51,7 @@ def split(text: str, delimiter: str) -> list[str]:
 def find_header(lines: Iterator[Line], source: str, layout: Layout, *, live: bool) -> Header:
     """Consume `lines` up to the first data row or, unless `live`, a sample beyond it."""
     search = _HeaderSearch(source, layout)
-    if layout.header_row:
-        return search.at_row(lines)
-    if not search.wanted:
+    if not (search.wanted or layout.header_row):
         return search.by_shape(lines, 1 if live else _SAMPLE)
     if layout.header_row == 0:
         raise fault(source, "with header_row = 0, give the columns by position, counted from 1")
@@ -68,41 +66,30 @@ class _HeaderSearch:
         self.delimiters = (layout.delimiter,) if layout.delimiter else _DELIMITERS
 
     def by_names(self, lines: Iterator[Line]) -> Header:
-        """The header is the last line above the data that holds every name."""
+        """The header is at `header_row`, or is the last line above the data with every name."""
         above: list[Line] = []
         heads: list[Header] = []
-        run = 0
-        for line in self._bounded(lines):
+        run, row = 0, self.layout.header_row
+        for line in self._bounded(itertools.dropwhile(lambda x: x[0] < (row or 0), lines)):
             above.append(line)
-            found = [h for h in self._candidates(line) if self._count_wanted(h) == len(self.wanted)]
+            named = [] if row and heads else self._candidates(line)
+            needed = max(map(self._count_wanted, named), default=0) if row else len(self.wanted)
+            named = [head for head in named if self._count_wanted(head) == needed]
             # A comment that mentions the names does not displace a real header.
-            if found and not (heads and is_comment(line[1])):
-                heads = found
+            if named and not (heads and is_comment(line[1])):
+                heads = named
             elif heads and not is_comment(line[1]):
                 fitting = [head for head in heads if self._starts_data(line[1], head)]
                 if fitting:
-                    return self._choose(fitting, above)
+                    return self._choose(heads if row else fitting, above)
             run = run + 1 if not heads and self._shape(line[1]) else 0
             if run >= _SAMPLE // 4:
                 break
         if heads:
             return self._choose(heads, above)
-        raise self._no_header(above)
-
-    def at_row(self, lines: Iterator[Line]) -> Header:
-        row = self.layout.header_row or 0
-        line = next((line for line in lines if line[0] >= row), None)
-        if line is None:
+        if row:
             raise fault(self.source, f"it ends before header_row = {row}; correct the setting")
-        heads = self._candidates(line)
-        most = max(map(self._count_wanted, heads))
-        heads = [head for head in heads if self._count_wanted(head) == most]
-        below = []
-        for line in self._bounded(lines):
-            below.append(line)
-            if not is_comment(line[1]) and any(self._starts_data(line[1], h) for h in heads):
-                break
-        return self._choose(heads, below)
+        raise self._no_header(above)
 
     def by_shape(self, lines: Iterator[Line], sample: int) -> Header:
         """Without names to look for, the data are the lines that look alike."""
@@ -124,8 +111,8 @@ class _HeaderSearch:
             return dataclasses.replace(head, data=seen[min(skipped, default=start) :])
         filled = 1 + max((x for x in numeric if any(row[x].strip() for row in full)), default=0)
         above = [seen[at] for at, _ in rows if at < start]
-        found = _header_among(above, delimiter, range(filled, width + 2))
-        return self._choose([found], seen) if found else head
+        named = _header_among(above, delimiter, range(filled, width + 2))
+        return self._choose([named], seen) if named else head
 
     def _sample(self, lines: Iterator[Line], sample: int) -> tuple[list[Line], str, int]:
         """The first lines, and the delimiter and the width that most of them show."""
@@ -142,6 +129,8 @@ class _HeaderSearch:
         if not votes:
             raise self._no_data()
         shape = votes.most_common(1)[0][0]
+        if " " not in shape[0]:
+            shape = shape[0], self._first_width(seen, *shape)
         if shape == (",", 2) and self._is_one_column(seen):
             return seen, ";", 1
         # Spaces may part dates or thousands, in a table whose header shows its commas.
@@ -151,6 +140,20 @@ class _HeaderSearch:
             if len(widths) == 1 and max(widths) > 1 and not self.layout.delimiter:
                 return seen, ",", max(widths)
         return seen, *shape
+
+    def _first_width(self, seen: list[Line], delimiter: str, width: int) -> int:
+        """The width with which a table began, though most of its rows have gained columns."""
+        rows = [split(x, delimiter) for _, x in seen if x.strip() and not is_comment(x)]
+        end = next(
+            (at for at, x in enumerate(rows) if len(x) == width and any(map(is_value, x))), 0
+        )
+        for at, (top, first) in enumerate(itertools.pairwise(rows[:end])):
+            # Settings above a table begin with their names, and a lone row may be damaged.
+            began = is_value(first[0]) and (at + 2 < end or not any(map(is_value, top)))
+            joined = all(any(map(is_value, x)) or {*top} < {*x} for x in rows[at + 1 : end])
+            if began and joined and 1 < len(top) == len(first) < width:
+                return len(top)
+        return width
 
     def _first_row(self, rows: list[list[str]], width: int, numeric: list[int]) -> int:
         """The first with no word in a column of numbers, or a damaged one right above it."""
@@ -214,7 +217,8 @@ class _HeaderSearch:
             return None
         best, most = None, (0.0, False, False)
         keys = [key for key in self.layout.keys if isinstance(key, int)]
-        for delimiter in self.delimiters:
+        present = [x for x in self.delimiters if x in text or x in (";", " ", _ALIGNED)]
+        for delimiter in present or self.delimiters:
             cells = split(text, delimiter)
             self._check_width(cells)
             filled = [cell for cell in cells if cell.strip()]

@@ -16,14 +16,17 @@ import numpy as np
 
 from jaxqgsf._io.logs import limits
 from jaxqgsf._io.logs.faults import fault, passed_over
-from jaxqgsf._io.logs.frame import Frame, text_column
+from jaxqgsf._io.logs.frame import Frame
+from jaxqgsf._io.logs.header import is_value, split
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.lines import Line, is_comment
 from jaxqgsf._io.logs.names import ENTITY, folded, words
 from jaxqgsf._io.logs.numbers import UNIT, is_reading
+from jaxqgsf._io.logs.text import BLOCK, Text, stacked
 from jaxqgsf._io.logs.text_table import Table
 
 _LONGEST = 2_000
+_JUDGED = 100
 _SAMPLE = limits.ROWS_ABOVE_DATA + 200
 _STAMP = re.compile(
     r"(?:[\"']?\w*(?:time|date|ts)\w*[\"']?\s*[:=]\s*)?[\[(\"']?(?<![\w:.])"
@@ -41,7 +44,7 @@ _VALUE = (
 _PAIR = re.compile(
     rf"[\"']?\s*[:=]\s*[\"']?(?:{_VALUE}|(?P<word>[^\W\d][\w/]*){_END}(?! *[:=(]))", re.IGNORECASE
 )
-_BARE = re.compile(rf"(?<![\w.+-]){_VALUE}", re.IGNORECASE)
+_UNLABELLED = re.compile(rf"(?<![\w.+-]){_VALUE}", re.IGNORECASE)
 _FURTHER = re.compile(rf"[\s,;/|(~]+{_VALUE}\)?", re.IGNORECASE)
 _LEVEL = re.compile(r"^\W*(?:INFO|DEBUG)\b")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -77,7 +80,7 @@ def frames_of_text(
     readings = _readings(itertools.chain.from_iterable(batches))
     if live:
         return _live_frames(readings, source, wanted, layout.time is not None)
-    return iter([_whole_frame(list(readings), source, layout)])
+    return iter([_whole_frame(readings, source, layout)])
 
 
 def _is_labelled(text: str, wanted: set[str]) -> bool | None:
@@ -87,12 +90,28 @@ def _is_labelled(text: str, wanted: set[str]) -> bool | None:
     return False if "->" not in text and all(name in folded(text) for name in wanted) else None
 
 
+def _is_table(texts: list[str]) -> bool:
+    """Whether most lines are cells with a reading: under a header, or with no label among them."""
+    texts = [text for text in texts if text.strip() and not is_comment(text)][:_JUDGED]
+    for delimiter in ",;\t|":
+        rows = [split(text, delimiter) for text in texts if delimiter in text and "->" not in text]
+        data = [cells for cells in rows if any(map(is_reading, cells))]
+        if 2 * len(data) >= len(texts) and data:
+            above = rows[: rows.index(data[0])]
+            names = [x for x in above if len(x) == len(data[0]) and not _PAIR.search("".join(x))]
+            if names or not any(_PAIR.search(x) and not is_value(x) for row in data for x in row):
+                return True
+    return False
+
+
 def _mostly_labelled(texts: list[str]) -> bool:
     """The labels of readings recur, unlike those of the settings above a table."""
-    found = list(map(_labels, texts))
-    counts = collections.Counter(itertools.chain(*found))
-    recurring = sum(any(counts[label] > 1 for label in labels) for labels in found)
-    others = (_split(text) for text, labels in zip(texts, found, strict=True) if not labels)
+    if _is_table(texts):
+        return False
+    each = list(map(_labels, texts))
+    counts = collections.Counter(itertools.chain(*each))
+    recurring = sum(any(counts[label] > 1 for label in labels) for labels in each)
+    others = (_split(text) for text, labels in zip(texts, each, strict=True) if not labels)
     rows = sum(not arrow and bool(_CELL.search(rest)) for _, rest, arrow in others)
     return bool(counts) and (recurring > rows or not rows)
 
@@ -117,7 +136,7 @@ def _pairs(text: str, arrow: bool) -> Iterator[tuple[str, str, str]]:
     """Each label with its value and unit. After an arrow, a number needs no colon, or no label."""
     pattern, at = _PAIR, 0
     if arrow and not _PAIR.search(text):
-        pattern, text = _BARE, text.replace(",", ", ")
+        pattern, text = _UNLABELLED, text.replace(",", ", ")
     while match := pattern.search(text, at):
         label = text[at : match.start()].strip(_PUNCTUATION)
         if pattern is _PAIR and (
@@ -142,17 +161,17 @@ def _readings(lines: Iterator[Line]) -> Iterator[tuple[int, list[_Reading]]]:
         if len(header) == len(pairs) and all(label == "value" for label, _, _ in pairs):
             pairs = [(name, *pair[1:]) for name, pair in zip(header, pairs, strict=True)]
         clocks = [] if stamp else [x for x in pairs if _CLOCK.fullmatch(words(x[0]))][:1]
-        found = _named([x for x in pairs if x not in clocks], units)
-        if stamp or clocks or dated & found.keys():
+        values = _named([x for x in pairs if x not in clocks], units)
+        if stamp or clocks or dated & values.keys():
             time, dated = clocks[0][1] if clocks else stamp, set()
-        dated |= found.keys()
-        if found or (not clocks and rest.strip(_PUNCTUATION + "=_")):
-            yield line, [_Reading(line, time, *pair) for pair in found.items()]
+        dated |= values.keys()
+        if values or (not clocks and rest.strip(_PUNCTUATION + "=_")):
+            yield line, [_Reading(line, time, *pair) for pair in values.items()]
 
 
 def _named(pairs: list[tuple[str, str, str]], units: dict[str, str]) -> dict[str, str]:
     """A device names the readings after it. A label's second unit or value is a second sensor."""
-    owner, found = "", {}
+    owner, values = "", {}
     if len(pairs) > 1 and ENTITY.fullmatch(first := pairs[0][0].casefold()):
         # "Sensor: 512" is a reading, where "Sensor: kitchen" and "Node: 2" are names.
         is_name = first != "sensor" or not is_reading(pairs[0][1])
@@ -162,8 +181,8 @@ def _named(pairs: list[tuple[str, str, str]], units: dict[str, str]) -> dict[str
         if unit and units.setdefault(label, unit) != unit:
             label = f"{label} {unit}"
         names = itertools.chain([label], (f"{label} {k}" for k in itertools.count(2)))
-        found[next(name for name in names if name not in found)] = value
-    return found
+        values[next(name for name in names if name not in values)] = value
+    return values
 
 
 def _rounds(readings: Iterable[_Reading], size: int = 0) -> Iterator[list[_Reading]]:
@@ -180,32 +199,40 @@ def _rounds(readings: Iterable[_Reading], size: int = 0) -> Iterator[list[_Readi
     yield from [list(held.values())] * bool(held)
 
 
-def _whole_frame(lines: list[tuple[int, list[_Reading]]], source: str, layout: Layout) -> Frame:
-    readings = [x for _, found in lines for x in found]
-    if not readings:
-        raise fault(source, "its lines hold times, but no readings")
-    counts = collections.Counter(x.label for x in readings)
+def _whole_frame(lines: Iterator[tuple[int, list[_Reading]]], source: str, layout: Layout) -> Frame:
+    passed: list[int] = []
+
+    def readings() -> Iterator[_Reading]:
+        for line, row in lines:
+            passed.extend([] if row else [line])
+            yield from row
+
+    frame = _frame(readings(), source, timed=True)
+    labels, stamped = frame.groups([1])[1], frame.text(0).matches(".")
+    counts = np.bincount(labels)
+    timed = stamped.mean() > 0.5 and (layout.time is not None or not layout.outputs)
     # What is printed once or twice, at the start, is a message.
-    least = min(2, max(counts.values()) / 4)
-    timed = 2 * sum(bool(x.time) for x in readings) > len(readings)
-    timed = timed and (layout.time is not None or not layout.outputs)
-    kept = [x for x in readings if counts[x.label] > least and (x.time or not timed)]
-    passed = {line for line, found in lines if not found} | {x.line for x in {*readings} - {*kept}}
+    kept = (counts > min(2, counts.max() / 4))[labels] & (stamped | (not timed))
+    notes, frame = passed_over(passed + frame.lines[~kept].tolist()), frame.take(kept)
     if not timed:
-        kept = [x for row in _rounds(kept) for x in row]
-    return dataclasses.replace(_frame(kept, source, timed), notes=passed_over(passed))
+        rows = _rounds(map(_Reading, frame.lines, *map(frame.text, range(3))))
+        frame = _frame(itertools.chain.from_iterable(rows), source, timed=False)
+    return dataclasses.replace(frame, notes=notes)
 
 
 def _live_frames(
     lines: Iterator[tuple[int, list[_Reading]]], source: str, wanted: set[str], timed: bool
 ) -> Iterator[Frame]:
-    rows = filter(None, ([x for x in found if folded(x.label) in wanted] for _, found in lines))
+    rows = filter(None, ([x for x in row if folded(x.label) in wanted] for _, row in lines))
     for row in rows if timed else _rounds(itertools.chain.from_iterable(rows), len(wanted)):
-        yield _frame(row, source, timed)
+        yield _frame(iter(row), source, timed=timed)
 
 
-def _frame(readings: list[_Reading], source: str, timed: bool) -> Frame:
-    lines, *cells = zip(*readings, strict=True)
-    names, columns = list(_Reading._fields[1:]), list(map(text_column, cells))
-    start = int(not timed)
-    return Frame(source, names[start:], columns[start:], np.array(lines), {"."}, labelled=True)
+def _frame(readings: Iterator[_Reading], source: str, *, timed: bool) -> Frame:
+    blocks, start = [], 1 if timed else 2
+    while block := list(zip(*itertools.islice(readings, BLOCK), strict=True)):
+        blocks.append((np.array(block[0]), list(map(Text.of, block[start:]))))
+    if not blocks:
+        raise fault(source, "its lines hold times, but no readings")
+    lines, columns = stacked(blocks)
+    return Frame(source, list(_Reading._fields[start:]), columns, lines, {"."}, labelled=True)

@@ -14,13 +14,14 @@ Key = str | int
 
 YEAR = 365.2425 * 86400
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_SECONDS_IN["year"] = YEAR
+_SECONDS_IN |= {"year": YEAR, "excel": 86400.0}
 NO_OUTPUTS = '[columns] must name the readings, as in outputs = ["T1", "T2"]'
 _CHOICES = {
     "decimal": (".", ","),
     "skipped": ("hold", "ignore"),
     "blank_rows": ("skip", "missing"),
     "order": ("sort", "rising"),
+    "bad_times": ("skip", "refuse"),
     "remarks": ("before", "after", "ignore"),
     "sentinels": ("missing", "keep"),
     "between_levels": ("keep", "refuse"),
@@ -47,11 +48,13 @@ class Layout:
     blank_rows: str | None = None
     sheet: Key | None = None
     day_first: bool | None = None
+    year_first: bool | None = None
     time_format: str | None = None
     time_unit: str | None = None
     period: float | None = None
     skipped: str | None = None
     order: str | None = None
+    bad_times: str | None = None
     remarks: str | None = None
     sentinels: str | None = None
     between_levels: str | None = None
@@ -114,13 +117,14 @@ class Layout:
             "encoding": (_is_encoding, 'a text encoding, such as "utf-8" or "cp1251"'),
             "delimiter": (_is_delimiter, 'one character, such as ";", or "tab" or "space"'),
             "header_row": (lambda v: type(v) is int and v >= 0, "a row number, or 0 for none"),
-            "day_first": (lambda v: isinstance(v, bool), "true or false, without quotes"),
             "time_format": (lambda v: isinstance(v, str) and "%" in v, 'like "%d/%m/%Y %H:%M"'),
             "period": (
                 lambda v: _is_number(v) and 0 < v < math.inf,
                 "a positive number of seconds",
             ),
         }
+        for name in ("day_first", "year_first"):
+            rules[name] = (lambda v: isinstance(v, bool), "true or false, without quotes")
         for name, choices in _CHOICES.items():
             rules[name] = (choices.__contains__, " or ".join(f'"{c}"' for c in choices))
         for name, (valid, wanted) in rules.items():
@@ -149,7 +153,7 @@ def _is_delimiter(value: object) -> bool:
     return not value.isalnum() and value not in '"\r\n\0.+-'
 
 
-def _is_encoding(value: Any) -> bool:
+def _is_encoding(value: str) -> bool:
     try:
         io.TextIOWrapper(io.BytesIO(), encoding=value).read()
     except (LookupError, TypeError, ValueError):

@@ -11,7 +11,8 @@ from jaxqgsf._io.logs.numbers import ERROR_VALUE
 
 Line = tuple[int, str]
 
-_BLOCK = 2**18
+# Small enough that a block of the shortest lines takes only a few MB as Python objects.
+_BLOCK = 2**16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),

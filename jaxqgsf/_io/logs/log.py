@@ -5,8 +5,9 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxqgsf._estimate.detectors.levels import between_levels
 from jaxqgsf._estimate.detectors.sensor import Sensor, infer_sensor, quantizer_of
@@ -75,7 +76,7 @@ class Log:
 
     @property
     def quantizer(self) -> UniformQuantizer:
-        """The step, saturation, period and glitches that each sensor shows; see `guess_model`."""
+        """The step, saturation, period and outliers that each sensor shows; see `guess_model`."""
         return quantizer_of(self._sensors)
 
     @property
@@ -99,7 +100,10 @@ class Log:
     @property
     def settings(self) -> dict[str, Any]:
         """The `[columns]` table with which a model file reads the log in the same way."""
-        return self._layout.to_table()
+        layout, (step, offset, _, _) = self._layout, self._levels
+        if layout.between_levels is None and between_levels(self._measured, step, offset).any():
+            layout = dataclasses.replace(layout, between_levels="keep")
+        return layout.to_table()
 
     @functools.cached_property
     def _sensors(self) -> tuple[Sensor, ...]:
@@ -143,6 +147,10 @@ class Log:
         """That of the last row, on the scale of `origin`."""
         return None if self.seconds is None else self.origin + float(self.seconds[-1])
 
+    def _with(self, **changes: object) -> "Log":
+        """`dataclasses.replace`, without making a list of the stamps."""
+        return dataclasses.replace(self, **{"time_text": vars(self)["time_text"]} | changes)
+
     def _take(self, rows: Int[np.ndarray, " S"]) -> "Log":
         return dataclasses.replace(
             self,
@@ -160,7 +168,18 @@ class Log:
         return map(self._take, np.arange(len(self.lines))[:, None])
 
 
+def _time_text(log: Log) -> list[str]:
+    if not isinstance(stamps := vars(log)["time_text"], list):
+        stamps = vars(log)["time_text"] = list(map(str, stamps))
+    return stamps
+
+
+# As Python strings, a long log's stamps take more memory than all the rest of it. The reader
+# therefore gives a compact sequence, which becomes a list when the field is first read.
+Log.time_text = property(_time_text, lambda log, x: vars(log).update(time_text=x))  # pyright: ignore[reportAttributeAccessIssue]
+
+
 @compiled()
-def _cells(quantizer: Quantizer, y: Float[Any, "T p"]) -> tuple[Cells, Bool[Array, "T p"]]:
-    bounds = quantizer._bounds(quantizer._restored(y))
+def _cells(quantizer: Quantizer, y: Float[ArrayLike, "T p"]) -> tuple[Cells, Bool[Array, "T p"]]:
+    bounds = quantizer._bounds(quantizer._restored(jnp.asarray(y)))
     return bounds.cells(), bounds.invalid

@@ -49,19 +49,19 @@ def locate(key: Key, names: Sequence[str], source: str, row: int | None = None) 
             text = f"there is no column {key}, only {len(names)}; correct [columns]"
             raise fault(source, text, row)
         return key - 1
-    found = matches(key, names)
-    if not found:
+    places = matches(key, names)
+    if not places:
         text = f"no column is named {shown(key)}{suggestion(key, names)}; it has {listed(names)}"
         if not all(name.isascii() for name in names):
             text += "; if these look garbled, set encoding in [columns]"
         raise fault(source, text, row)
-    if len(found) > 1:
+    if len(places) > 1:
         text = (
-            f"columns {found[0] + 1} and {found[1] + 1} are both named {shown(key)}; "
+            f"columns {places[0] + 1} and {places[1] + 1} are both named {shown(key)}; "
             "give the position in [columns] in place of the name"
         )
         raise fault(source, text, row)
-    return found[0]
+    return places[0]
 
 
 def label(key: Key, name: str) -> str:

@@ -4,11 +4,10 @@ A cell is a number, with perhaps `<` or `>` before it and a unit after it; one o
 as on and off; a word for "below the detection limit"; or a marker for no reading.
 """
 
-import contextlib
 import functools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxqgsf._io.logs.faults import LogError, fault, shown
 from jaxqgsf._io.logs.frame import Frame
 from jaxqgsf._io.logs.layout import Layout
+from jaxqgsf._io.logs.text import Text
 
 _MARKERS = frozenset(
     {"", "-", "--", "---", "?", "\u2013", "\u2014"}
@@ -59,8 +59,9 @@ _READING = re.compile(
 _TWO_STATES = "one of two states"
 _SIDES = {None: 0, "<": -1, "≤": -1, ">": 1, "≥": 1}
 _TO_PLAIN = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in (".,", ",.")}
-# What a lone mark before three digits means when nothing else in the file tells.
-_USUAL_MARK = {";": ","}
+
+Values = tuple[Float[np.ndarray, " T"], Int[np.ndarray, " T"]]
+"""The numbers, with NaN for a missing one, and -1 or 1 where one is only a limit."""
 
 
 def to_number(cell: str, decimal: str) -> float | None:
@@ -96,11 +97,6 @@ def is_missing(cell: str, known: frozenset[str]) -> bool:
     return word in known or ERROR_VALUE.fullmatch(word) is not None
 
 
-def sentinels(layout: Layout) -> list[float]:
-    numbers = (to_number(m, ".") if isinstance(m, str) else float(m) for m in layout.missing)
-    return [number for number in numbers if number is not None]
-
-
 def uncalculated(formula: str) -> str:
     return (
         f"{shown(formula)} is a formula whose value was not saved; open the file in a spreadsheet, "
@@ -108,22 +104,19 @@ def uncalculated(formula: str) -> str:
     )
 
 
-def proven_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell needs: 22,2 proves the comma, but 1,234 proves nothing."""
-    marked = [cell for cell in set(cells) if "." in cell or "," in cell]
-    return {
-        mark
-        for mark, other in (".,", ",.")
-        if any(
-            to_number(number, mark) is not None and to_number(number, other) is None
-            for number in (_parts(cell)[1] for cell in marked if mark in cell)
-        )
-    }
+def proven_marks(cells: Iterable[str]) -> Iterator[str]:
+    """The decimal mark of each cell that needs one: 22,2 needs the comma, and 1,234 neither."""
+    for number in (_parts(cell)[1] for cell in cells if "." in cell or "," in cell):
+        marks = [mark for mark in ".," if to_number(number, mark) is not None]
+        if len(marks) == 1:
+            yield marks[0]
 
 
-def numbers_in(frame: Frame, at: int, layout: Layout) -> Float[np.ndarray, " T"] | LogError:
+def numbers_in(
+    frame: Frame, at: int, layout: Layout, *, lenient: bool = False
+) -> Float[np.ndarray, " T"] | LogError:
     """For a first look: a column's values, small enough to subtract, or why it has none."""
-    column = NumberColumn(frame.source, frame.label(at), layout, frame.delimiter)
+    column = NumberColumn(frame.source, frame.label(at), layout, frame.delimiter, lenient=lenient)
     try:
         return column.read_column(frame, at)[0].clip(-1e100, 1e100)
     except LogError as error:
@@ -134,23 +127,27 @@ class NumberColumn:
     """Reads one column, whole or a row at a time. It keeps to its first decimal mark and unit.
 
     `least` is the smallest number above 0 so far, which stands in for a limit that is not stated.
+    If it is `lenient`, a cell that is unlike most is NaN, and no error.
     """
 
-    def __init__(self, source: str, name: str, layout: Layout, delimiter: str = ",") -> None:
-        self.source, self.name = source, name
+    def __init__(
+        self, source: str, name: str, layout: Layout, delimiter: str, *, lenient: bool = False
+    ) -> None:
+        self.source, self.name, self.lenient = source, name, lenient
         self.decimal = layout.decimal
-        self.usual = _USUAL_MARK.get(delimiter, ".")
-        self.markers, self.sentinels = markers(layout) | _CODES, sentinels(layout)
+        # What a lone mark before three digits means when nothing else in the file tells.
+        self.usual = "," if delimiter == ";" else "."
+        self.markers = markers(layout) | _CODES
+        codes = (to_number(x, ".") if isinstance(x, str) else float(x) for x in layout.missing)
+        self.sentinels = [code for code in codes if code is not None]
         self.unit: str | None = None
         self.least = math.inf
         self.notes: list[str] = []
 
-    def read_column(
-        self, frame: Frame, at: int
-    ) -> tuple[Float[np.ndarray, " T"], Int[np.ndarray, " T"]]:
-        column = frame.columns[at]
-        if column.dtype.kind not in "iuf":
-            return self.read(frame.text(at), frame.lines, frame.marks)
+    def read_column(self, frame: Frame, at: int) -> Values:
+        column, lines = frame.columns[at], frame.lines[frame.rows.get(at, slice(None))]
+        if not isinstance(column, np.ndarray) or column.dtype.kind == "m":
+            return self.read(frame.text(at), lines, frame.marks)
         with np.errstate(all="ignore"):
             values = column.astype(np.float64)
             for sentinel in self.sentinels:
@@ -158,36 +155,31 @@ class NumberColumn:
                 values[column == sentinel] = np.nan
         for row in np.flatnonzero(np.isinf(values)):
             text = "the value is infinite; store NaN for a missing reading"
-            raise fault(self.source, text, frame.lines[row], self.name)
+            raise fault(self.source, text, lines[row], self.name)
         return values, np.zeros(len(values), np.int8)
 
-    def read(
-        self, cells: list[str], lines: Int[np.ndarray, " T"], file_marks: set[str]
-    ) -> tuple[Float[np.ndarray, " T"], Int[np.ndarray, " T"]]:
-        """The values, with NaN for a missing one, and -1 or 1 where one is only a limit.
-
-        `cells` are trimmed, and `file_marks` are the decimal marks proven by other columns.
-        """
-        joined = "\n".join(cells)
-        if self.decimal is None and ("." in joined or "," in joined):
-            self.decimal = self._find_decimal(cells, lines, file_marks)
-        values, sides = self._read_plain(cells, joined), np.zeros(len(cells), np.int8)
-        if values is None:
-            known = {}
-            for cell in dict.fromkeys(cells):
-                known[cell] = self._read_cell(cell)
-                if isinstance(problem := known[cell], str):
-                    raise fault(self.source, problem, lines[cells.index(cell)], self.name)
-            values = np.array([known[cell][0] for cell in cells])
-            sides = np.array([known[cell][1] for cell in cells], np.int8)
-        elif self.unit is None and (values > 0).any():
-            self.unit = ""
+    def read(self, cells: Text, lines: Int[np.ndarray, " T"], file_marks: set[str]) -> Values:
+        """`file_marks` are the decimal marks that other columns prove."""
+        self.decimal = self.decimal or self._find_decimal(cells, lines, file_marks)
+        values, sides = cells.numbers(self.decimal or "."), np.zeros(len(cells), np.int8)
+        # One plain number stands for them all in the check that the column keeps to one unit.
+        plain = (values != 0) & (values > -99) & ~np.isin(values, self.sentinels)
+        closer = ~np.isfinite(values)
+        if plain.any():
+            closer[plain.argmax()] = True
+        read_cell = functools.lru_cache(4096)(self._read_cell)
+        if self.lenient:
+            read_cell(cells.typical())
+        for at, cell in zip(np.flatnonzero(closer), cells.take(closer), strict=True):
+            if not isinstance(result := read_cell(cell), str):
+                values[at], sides[at] = result
+            elif not self.lenient:
+                raise fault(self.source, result, lines[at], self.name)
         unstated = np.isnan(values) & (sides != 0)
         values[np.isin(values, self.sentinels)] = np.nan
-        for at in np.flatnonzero(np.isinf(values)):
-            raise fault(self.source, self._explain(cells[at]), lines[at], self.name)
         self.least = float(values.min(initial=self.least, where=values > 0))
-        for at in np.flatnonzero(unstated)[:1]:
+        if unstated.any() and not self.lenient:
+            at = unstated.argmax()
             if self.least == math.inf:
                 text = f"{shown(cells[at])} names no limit; write it with one, as in <0.05"
                 raise fault(self.source, text, lines[at], self.name)
@@ -198,18 +190,6 @@ class NumberColumn:
             )
         return values, np.where(np.isnan(values), np.int8(0), sides)
 
-    def _read_plain(self, cells: Sequence[str], joined: str) -> Float[np.ndarray, " T"] | None:
-        # float() also takes 1_000 and "infinity".
-        if "_" in joined or "i" in joined or "I" in joined:
-            return None
-        if self.decimal == ",":
-            if "." in joined:
-                return None
-            cells = [cell.replace(",", ".") for cell in cells]
-        with contextlib.suppress(ValueError):
-            return np.fromiter(map(float, cells), np.float64, len(cells))
-        return None
-
     def _read_cell(self, cell: str) -> tuple[float, int] | str:
         """The value and the side of its limit, or why there is none."""
         word = cell.casefold()
@@ -217,11 +197,9 @@ class NumberColumn:
             return math.nan, 0
         if UNDETECTED.fullmatch(word[:100]):
             return math.nan, -1
-        if word in ("inf", "+inf", "-inf"):
-            return float(word), 0
         side, number, unit = _parts(cell)
         value = _STATES.get(word, to_number(number, self.decimal or "."))
-        if value is None:
+        if value is None or math.isinf(value):
             return self._explain(cell)
         # "High" among numbers is no 1. Zero is the same in any unit, and limits and codes such as
         # -999 are often written without one.
@@ -240,23 +218,23 @@ class NumberColumn:
         return value, side
 
     def _find_decimal(
-        self, cells: Sequence[str], lines: Int[np.ndarray, " T"], file_marks: set[str]
+        self, cells: Text, lines: Int[np.ndarray, " T"], file_marks: set[str]
     ) -> str | None:
-        marked = (i for i, c in enumerate(cells) if ("." in c or "," in c) and is_reading(c))
-        at = next(marked, None)
-        if at is None:
+        # Time stamps are left out for speed.
+        marked = cells.matches(r"[.,]") & ~cells.matches(r"\d[:/]")
+        if not marked.any():
             return None
-        marks = proven_marks(cells)
-        if len(marks) == 2:
-            # The first one stands, so that the error falls on the cell that differs.
-            marks = next(filter(None, (proven_marks([cell]) for cell in cells)))
-        marks = marks or file_marks
-        if len(marks) == 1:
-            return next(iter(marks))
-        if not marks and self.usual in cells[at]:
-            return self.usual
+        # The first mark stands, so that an error falls on the cell that differs.
+        telling = cells.take(marked & ~cells.matches(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"))
+        if mark := next(proven_marks(telling.distinct()), None):
+            return mark
+        rows = zip(np.flatnonzero(marked), cells.take(marked), strict=True)
+        if (at := next((at for at, cell in rows if is_reading(cell)), None)) is None:
+            return None
+        if len(file_marks) == 1 or (not file_marks and self.usual in cells[at]):
+            return next(iter(file_marks), self.usual)
         text = (
-            f"{shown(cells[at].strip())} could have a decimal mark or a thousands separator; "
+            f"{shown(cells[at])} could have a decimal mark or a thousands separator; "
             'set decimal = "." or decimal = "," in [columns]'
         )
         raise fault(self.source, text, lines[at], self.name)

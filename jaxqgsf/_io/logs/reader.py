@@ -3,11 +3,10 @@
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxqgsf._estimate.detectors.levels import between_levels, stray_readings
+from jaxqgsf._estimate.detectors.levels import infer_quantizer, stray_readings
 from jaxqgsf._io.logs.detection import choose_layout
 from jaxqgsf._io.logs.faults import LogError, listed, rows_at
 from jaxqgsf._io.logs.files import open_log
@@ -15,15 +14,17 @@ from jaxqgsf._io.logs.layout import YEAR, Key
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.read import Reader
 from jaxqgsf._io.logs.spacing import duration, even_steps
+from jaxqgsf._io.logs.tables import is_table
+from jaxqgsf._io.logs.text import release_memory
 
 
 def read_log(
-    source: Any,
+    source: object,
     *,
     time: Key | Sequence[Key] | None = None,
     outputs: Key | Sequence[Key] | None = None,
     inputs: Key | Sequence[Key] | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Log:
     """Read a sensor log as it was saved, and find its times, its sensors and their quantizers.
 
@@ -31,8 +32,8 @@ def read_log(
     and the log's `notes` say what was assumed.
 
     Args:
-        source: The path of a log (CSV or other text, xlsx, npz or mat), a pandas DataFrame or
-            Series, or an array of readings, (T, p) or (T,).
+        source: The path of a log (CSV or other text, xlsx, npz or mat), a table or a column
+            from pandas, polars, pyarrow or xarray, or an array of readings, (T, p) or (T,).
         time: The time column, or several that make up the time, or "" for none.
         outputs: The sensors' columns. In a log with a row for each reading, the sensors' names.
         inputs: The columns that drive the system, or [] for none.
@@ -68,27 +69,21 @@ def read_log(
         )
     with open_log(source) as read:
         layout, left_out = choose_layout(read, settings)
-        reader = Reader(layout, may_sort=True)
+        reader = Reader(layout, may_decide=True)
         log = reader.log(read(layout))
+    release_memory()
     log, spacing = _on_grid(log, dated=bool(reader.time and reader.time.dated))
-    step, offset, _, _ = log._levels
-    if log._layout.between_levels is None and between_levels(log._measured, step, offset).any():
-        log = _with_settings(log, between_levels="keep")
     roles = (
         f"Outputs: {', '.join(log.output_names)}. Inputs: {', '.join(log.input_names) or 'none'}."
     )
     notes = roles, *spacing, *left_out, *log.notes, *_sensor_notes(log)
-    return dataclasses.replace(log, notes=tuple(" ".join(note.split()) for note in notes))
+    return log._with(notes=tuple(" ".join(note.split()) for note in notes))
 
 
-def _is_plain_array(source: Any) -> bool:
-    if isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "iloc"):
+def _is_plain_array(source: object) -> bool:
+    if isinstance(source, str | os.PathLike | Mapping) or is_table(source):
         return False
     return not getattr(getattr(source, "dtype", None), "names", None)
-
-
-def _with_settings(log: Log, **settings: Any) -> Log:
-    return dataclasses.replace(log, _layout=dataclasses.replace(log._layout, **settings))
 
 
 def _on_grid(log: Log, dated: bool) -> tuple[Log, list[str]]:
@@ -96,9 +91,7 @@ def _on_grid(log: Log, dated: bool) -> tuple[Log, list[str]]:
     layout = log._layout
     if log.seconds is None:
         steps = np.arange(len(log.lines))
-        return dataclasses.replace(log, steps=steps), [
-            "There is no time column; each row is a step."
-        ]
+        return log._with(steps=steps), ["There is no time column; each row is a step."]
     time = f"Time: {log.time_name}" + ", as hours and minutes" * (layout.time_format == "%H:%M")
     try:
         steps, notes = even_steps(
@@ -107,30 +100,34 @@ def _on_grid(log: Log, dated: bool) -> tuple[Log, list[str]]:
     except LogError:
         return log, [f"{time}, at uneven intervals."]
     if not steps[-1]:
-        return dataclasses.replace(log, steps=steps), [f"{time}, which has one value."]
+        return log._with(steps=steps), [f"{time}, which has one value."]
     period = float(log.seconds[-1] / steps[-1])
-    if dated:
+    if dated and round(12 * period / YEAR):
         # Months differ in length, but each is one step.
         months = (log.origin + log.seconds + 86400).astype("M8[s]").astype("M8[M]").astype(int)
-        if (count := round(12 * period / YEAR)) and (months - months[0] == count * steps).all():
+        if (months - months[0] == (count := round(12 * period / YEAR)) * steps).all():
             period = count * YEAR / 12
     gaps = np.diff(steps) > 1
-    if layout.skipped is None and np.diff(log.inputs, axis=0)[gaps].any():
-        log = _with_settings(log, skipped="hold")
+    if layout.skipped is None and (log.inputs[1:] != log.inputs[:-1])[gaps].any():
+        log = log._with(_layout=dataclasses.replace(layout, skipped="hold"))
         notes.append("An input that changed during a gap is held until the gap's end.")
     # Numbers have no unit but the one that they were given.
-    known = dated or layout.time_unit or ":" in log.time_text[0]
+    known = dated or layout.time_unit or ":" in next(iter(vars(log)["time_text"]))
     every = f"{time}, in steps of {duration(period) if known else f'{period:.4g}'}."
-    return dataclasses.replace(log, steps=steps, period=layout.period or period), [every, *notes]
+    return log._with(steps=steps, period=layout.period or period), [every, *notes]
 
 
 def _sensor_notes(log: Log) -> Iterator[str]:
-    if binary := [name for name, x in zip(log.output_names, log.binary, strict=True) if x]:
-        yield f"Binary, so that a reading tells only the side of a threshold: {listed(binary)}."
-    for name, values, sensor in zip(log.output_names, log._measured.T, log._sensors, strict=True):
-        values, step = np.where(sensor.aside, np.nan, values), sensor.step
+    """From the levels alone. Finding outliers and wrapping takes far more memory than reading."""
+    binary = []
+    for at, name in enumerate(log.output_names):
+        values = np.where(log.censored[:, at] == 0, log.outputs[:, at], np.nan)
+        step, _, low, high = infer_quantizer(values, strays=True)
+        binary += [name] * (step > 0 and high - low < 1.5 * step)
         if (strays := stray_readings(values)).any():
             yield (
                 f"{name!r} has a step of {step:g}, though {values[strays][0]:g} and the like lie "
                 f"between its levels ({rows_at(log.lines[strays])}); they count as no finer."
             )
+    if binary:
+        yield f"Binary, so that a reading tells only the side of a threshold: {listed(binary)}."

@@ -4,6 +4,7 @@ A remark is put into the cell that it qualifies, and the rows of a long table ar
 """
 
 import dataclasses
+import itertools
 import re
 
 import numpy as np
@@ -11,10 +12,11 @@ from jaxtyping import Int
 
 from jaxqgsf._io.logs import limits
 from jaxqgsf._io.logs.faults import fault, over_limit
-from jaxqgsf._io.logs.frame import Frame, blank_column, text_column
+from jaxqgsf._io.logs.frame import Frame, taken
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.names import LIMIT, REMARK, VALUE, matches, words
 from jaxqgsf._io.logs.numbers import UNDETECTED, is_missing, is_reading, markers
+from jaxqgsf._io.logs.text import Text
 
 # A sign may follow a code for the reading's status, as in "A:<".
 _SIGN = re.compile(r"(?:\w{1,2}[:, ])?([<>])=?")
@@ -26,18 +28,19 @@ def with_remarks(frame: Frame, layout: Layout) -> Frame:
     """A value with `<` or "not detected" in a column of remarks becomes a cell such as `<0.05`."""
     if layout.remarks == "ignore" or frame.labelled:
         return frame
-    signs = {at: x for at in range(len(frame.names)) if any((x := _signs(frame, at)).values())}
+    signs = {at: x for at in range(len(frame.names)) if (x := _signs(frame, at))}
     if not signs:
         return frame
     names, known = list(map(words, frame.names)), markers(layout)
-    taken = {at for at, _ in frame.select(layout.time_keys + layout.entity)} | signs.keys()
-    limit = [at for at, name in enumerate(names) if LIMIT.search(name) and at not in taken]
+    used = {at for at, _ in frame.select(layout.time_keys + layout.entity)} | signs.keys()
+    limit = [at for at, name in enumerate(names) if LIMIT.search(name) and at not in used]
 
     def holds_readings(at: int) -> bool:
-        cells = [x for x in dict.fromkeys(frame.text(at)) if not is_missing(x, known)][:50]
+        filled = (x for x in frame.text(at).distinct() if not is_missing(x, known))
+        cells = list(itertools.islice(filled, 50))
         return not REMARK.search(names[at]) and 2 * sum(map(is_reading, cells)) > len(cells)
 
-    free = [at for at in range(len(names)) if at not in taken and at not in limit]
+    free = [at for at in range(len(names)) if at not in used and at not in limit]
     values = [at for at, _ in frame.select(layout.value)]
     values = values or [at for at in free if VALUE.fullmatch(names[at]) and holds_readings(at)]
     values = values or list(filter(holds_readings, free))
@@ -48,27 +51,27 @@ def with_remarks(frame: Frame, layout: Layout) -> Frame:
     for at, owner in owners.items():
         cells = zip(map(signs[at].get, frame.text(at)), frame.text(owner), stated, strict=True)
         columns = list(frame.columns)
-        columns[owner] = text_column(
-            [x + (y.lstrip("<>") if is_reading(y) else z) if x else y for x, y, z in cells]
+        columns[owner] = Text.of(
+            x + (y.lstrip("<>") if is_reading(y) else z) if x else y for x, y, z in cells
         )
         for spent in (at, *limit):
-            columns[spent] = blank_column(len(frame.lines))
+            columns[spent] = None
         note = f"{frame.label(at)!r} says which values of {frame.label(owner)!r} are limits."
         frame = dataclasses.replace(frame, columns=columns, notes=(*frame.notes, note))
     return frame
 
 
 def _signs(frame: Frame, at: int) -> dict[str, str]:
-    """The sign that each cell of a column stands for. Words count only under a telling name."""
+    """The cells of a column that stand for a sign. Words count only under a telling name."""
     name = words(frame.names[at])
     flags, named = (
         re.search(r"\bcen(?:s\w*)?\b|non ?detect", name),
         re.search("remark|rmk|qual|detection", name),
     )
-    if frame.columns[at].dtype != object and not flags:
+    if not (isinstance(frame.columns[at], Text) or flags):
         return {}
     signs = {}
-    for cell in dict.fromkeys(frame.text(at)):
+    for cell in frame.text(at).distinct():
         word = cell.casefold()[:100]
         if match := _SIGN.fullmatch(word):
             signs[cell] = match[1]
@@ -78,8 +81,6 @@ def _signs(frame: Frame, at: int) -> dict[str, str]:
             signs[cell] = "<" if _BELOW.fullmatch(word) else ">"
         elif word[:1].isdigit() and not (flags or named):
             return {}
-        else:
-            signs[cell] = ""
     return signs
 
 
@@ -113,21 +114,21 @@ def _owner(frame: Frame, at: int, owners: list[int], remarks: list[int], layout:
 def spread(
     frame: Frame, layout: Layout, *, live: bool = False
 ) -> tuple[Frame, Int[np.ndarray, " T"]]:
-    """The sensors' columns, each blank in the rows of the others, and each row's entity."""
+    """The sensors' columns, each with its own rows alone, and each row's entity."""
     if not layout.entity:
-        return frame, np.zeros(len(frame.lines), int)
-    if not frame.labelled and not (layout.value and layout.time_keys):
-        raise fault(frame.source, "entity needs time and value in [columns] as well")
+        return frame, np.zeros(len(frame.lines), np.int8)
+    if not layout.value:
+        raise fault(frame.source, "entity needs value in [columns] as well")
     entities, codes = frame.groups([at for at, _ in frame.select(layout.entity)])
     values = frame.select(layout.value)
     if len(entities) * len(values) * len(codes) > limits.VALUES:
         raise over_limit(frame.source, limits.VALUES, "values")
-    names, columns = [], []
+    names, columns, rows = [], [], []
     for code, entity in enumerate(entities):
         for at, name in values:
             names.append(entity if len(values) == 1 and entity else f"{entity} {name}".strip())
-            blank = "" if frame.columns[at].dtype == object else np.nan
-            columns.append(np.where(codes == code, frame.columns[at], blank))
+            columns.append(taken(frame.columns[at], codes == code))
+        rows += [np.flatnonzero(codes == code)] * len(values)
     for key in layout.inputs + layout.outputs if live else ():
         if not isinstance(key, str):
             raise fault(
@@ -135,5 +136,7 @@ def spread(
             )
         if not matches(key, names):
             names.append(key)
-            columns.append(blank_column(len(codes)))
-    return dataclasses.replace(frame, names=names, columns=columns, header_row=None), codes
+            columns.append(np.empty(0))
+            rows.append(np.empty(0, int))
+    changes = {"names": names, "columns": columns, "rows": dict(enumerate(rows))}
+    return dataclasses.replace(frame, header_row=None, **changes), codes

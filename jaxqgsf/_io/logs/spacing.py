@@ -38,11 +38,15 @@ def even_steps(log: Log, layout: Layout) -> tuple[Int[np.ndarray, " T"], list[st
     """
     if log.seconds is None or layout.skipped == "ignore":
         return np.arange(len(log.lines)), []
-    last = log.distinct
-    steps, notes = np.zeros(1, np.int64), []
-    if len(last) > 1:
-        steps, notes = _distinct_steps(log._take(last), np.diff(log.seconds[last]), layout)
-    return np.repeat(steps, np.diff(last, prepend=-1)), notes
+    intervals = np.diff(log.seconds)
+    later, steps, notes = intervals > 0, np.zeros(len(log.lines), np.int64), []
+    if later.any():
+        # Of rows with the same time, the last one stands for all.
+        last = slice(None) if later.all() else log.distinct
+        rows = log._with(lines=log.lines[last], inputs=log.inputs[last])
+        intervals = intervals if later.all() else intervals[later]
+        steps[1:][later], notes = _distinct_steps(rows, intervals, layout)
+    return np.cumsum(steps, out=steps), notes
 
 
 def duration(seconds: float) -> str:
@@ -56,7 +60,8 @@ def duration(seconds: float) -> str:
 
 def _distinct_steps(
     log: Log, intervals: Float[np.ndarray, " T"], layout: Layout
-) -> tuple[Int[np.ndarray, " T"], list[str]]:
+) -> tuple[Float[np.ndarray, " T"], list[str]]:
+    """The number of steps in each interval."""
     usual, short = np.quantile(intervals, [0.5, 0.25], method="lower")
     # If most rows follow a gap, the median is a multiple of the period. One stray short interval
     # proves nothing, though: a fine enough grid fits any times.
@@ -97,7 +102,7 @@ def _distinct_steps(
             f"{duration(period)} early or late, first row {lines[uneven[0]]}; "
             "each is put on the nearest step."
         )
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64), notes
+    return counts, notes
 
 
 @dataclasses.dataclass
@@ -165,7 +170,8 @@ def _rounded(intervals: np.ndarray | np.float64, period: float) -> tuple[np.ndar
     with np.errstate(over="ignore"):
         ratios = np.minimum(intervals / period, 1e15)
     counts = np.ceil(ratios - 0.5)
-    return counts, ratios - counts
+    ratios -= counts
+    return counts, ratios
 
 
 def _refined(intervals: Float[np.ndarray, " T"], guess: float) -> float:
@@ -181,7 +187,7 @@ def _count_steps(
     caught_up = np.flatnonzero((counts[1:] == 0) & (counts[:-1] > 1) & (errors[:-1] < 0))
     counts[caught_up] -= 1
     counts[caught_up + 1] = 1
-    is_uneven = np.abs(errors) > _JITTER
+    is_uneven = (errors > _JITTER) | (errors < -_JITTER)
     is_uneven[caught_up] = True
     uneven = np.flatnonzero(is_uneven)
     stretches = errors[: len(errors) // _STRETCH * _STRETCH].reshape(-1, _STRETCH).mean(axis=1)
@@ -192,7 +198,7 @@ def _count_steps(
         at = uneven[0]
     elif drifting.size:
         at = drifting[0] * _STRETCH
-    elif abs(errors[~is_uneven].mean()) > _DRIFT:
+    elif abs(errors.mean(where=~is_uneven)) > _DRIFT:
         at = np.abs(errors).argmax()
     else:
         return counts, uneven

@@ -1,21 +1,22 @@
 """The body of a text table: from lines to columns of cells."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
-
-import numpy as np
 
 from jaxqgsf._io.logs import limits
 from jaxqgsf._io.logs.faults import fault, over_limit, passed_over
-from jaxqgsf._io.logs.frame import Frame, blank_column, text_column
+from jaxqgsf._io.logs.frame import Frame
 from jaxqgsf._io.logs.header import are_units, find_header, is_value, split
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.lines import Line, is_comment
 from jaxqgsf._io.logs.names import ENTITY, LIMIT, REMARK, folded, locate, words
 from jaxqgsf._io.logs.numbers import is_missing, is_number, markers, proven_marks
+from jaxqgsf._io.logs.text import Text, split_csv, stacked
 from jaxqgsf._progress import progress_bar
 
 _ROWS_FOR_MARKS = 200
+_IRREGULAR = re.compile(r'\n\s*[#%/]| "')
 
 
 class Table:
@@ -52,23 +53,20 @@ class Table:
             for at, name in enumerate(map(words, names))
             if at in near or not used or any(x.search(name) for x in (ENTITY, REMARK, LIMIT))
         ]
-        parts = ((np.array(n), list(map(text_column, x))) for n, x in self._cells(used, kept))
+        blocks = self._blocks(used, kept)
         if not self.live:
-            shown = progress_bar(None, iterable=parts, desc="read", unit=" blocks", leave=False)
-            lines, cells = zip(*shown, strict=True)
-            parts = [(np.concatenate(lines), list(map(np.concatenate, zip(*cells, strict=True))))]
-        for lines, cells in parts:
-            found = dict(zip(kept, cells, strict=True))
-            columns = [found.get(at, blank_column(len(lines))) for at in range(len(names))]
+            blocks = progress_bar(None, iterable=blocks, desc="read", unit=" blocks", leave=False)
+        for lines, cells in (stacked([x]) for x in blocks) if self.live else [stacked(blocks)]:
+            columns = list(map(dict(zip(kept, cells, strict=True)).get, range(len(names))))
             notes, self._passed = passed_over(self._passed), []
             head = self.head
             yield Frame(
                 self.source, names, columns, lines, self.marks, head.delimiter, head.row, notes
             )
 
-    def _cells(
+    def _blocks(
         self, used: Sequence[int], columns: Sequence[int]
-    ) -> Iterator[tuple[list[int], list[list[str]]]]:
+    ) -> Iterator[tuple[list[int], list[Text]]]:
         """Row numbers and the cells of each of `columns`, in batches."""
         batches = itertools.chain([[*self.head.data, *self._rest]], self._batches)
         if self.live:
@@ -79,31 +77,32 @@ class Table:
                 raise over_limit(self.source, limits.ROWS, "rows")
             if count + len(batch) * len(used or columns) > limits.VALUES and not self.live:
                 raise over_limit(self.source, limits.VALUES, "values")
-            lines, cells = [number for number, _ in batch], self._plain(batch, columns)
+            lines, cells = [number for number, _ in batch], self._regular(batch, columns)
             if cells is None:
                 lines, rows = self._rows(batch, used)
-                cells = [[row[column] for row in rows] for column in columns]
+                cells = [Text.of(row[column] for row in rows) for column in columns]
             if lines:
                 count += len(lines) * len(used or columns)
-                firsts = (cell for column in cells for cell in column[:_ROWS_FOR_MARKS])
-                self.marks = self.marks or proven_marks(firsts)
+                firsts = (cell for column in cells for cell in column.head(_ROWS_FOR_MARKS))
+                self.marks = self.marks or set(proven_marks(set(firsts)))
                 yield lines, cells
         if not count and not self.live:
             raise fault(self.source, "it has a header but no rows; check that the log was saved")
 
-    def _plain(self, batch: list[Line], columns: Sequence[int]) -> list[list[str]] | None:
-        """Split a batch at once, if no row needs the care that `_rows` takes: twice as fast."""
-        names, delimiter = self.head.names, self.head.delimiter
-        if self._shortest is None or self._blanks or " " in delimiter or names[0][:1].isdigit():
+    def _regular(self, batch: list[Line], columns: Sequence[int]) -> list[Text] | None:
+        """pyarrow splits a batch in which no row needs the care that `_rows` takes."""
+        names, delimiter, texts = self.head.names, self.head.delimiter, [x for _, x in batch]
+        if self.live or self._shortest is None or self._blanks or " " in delimiter:
             return None
-        texts = [text for _, text in batch]
-        if {text.count(delimiter) for text in texts} != {len(names) - 1}:
+        # pyarrow knows no comments, and takes a quote after a space for text.
+        if _IRREGULAR.search("\n" + "\n".join(texts)):
             return None
-        joined = delimiter.join(texts)
-        if '"' in joined or not all(start.isdigit() for start in {text[:1] for text in texts}):
-            return None
-        cells = joined.split(delimiter)
-        return [cells[column :: len(names)] for column in columns]
+        cells = split_csv(texts, delimiter, len(names), columns)
+        for at, column in zip(columns, cells or (), strict=False):
+            form = r"^[-+]?\d+([.,]\d*)?$" if at else r"^\d"
+            if not names[at].lstrip("+-")[:1].isdigit() and column.matches(form).all():
+                return cells
+        return None
 
     def _rows(self, batch: list[Line], columns: Sequence[int]) -> tuple[list[int], list[list[str]]]:
         names, delimiter = self.head.names, self.head.delimiter

@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, cast
 
 from jaxqgsf._io.logs import limits
 from jaxqgsf._io.logs.faults import LogError, fault, listed, over_limit, shown, unpacking
@@ -16,6 +16,10 @@ from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.lines import Line
 from jaxqgsf._io.logs.names import locate, matches
 from jaxqgsf._io.logs.text_table import Table
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _BATCH = 1_000
 _SHEET_ROWS = 2**20
@@ -44,10 +48,13 @@ def open_sheet(
     # A number in a sheet has no decimal mark of its own; only text cells can have a comma.
     layout = dataclasses.replace(layout, delimiter="\t", decimal=layout.decimal or ".")
 
-    def load(data_only: bool) -> list[Any]:
+    def load(data_only: bool) -> "list[Worksheet]":
         book = openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
         stack.callback(book.close)
-        return book.worksheets
+        for sheet in book.worksheets:
+            # The size that a sheet declares is often wrong, and rows beyond it would be lost.
+            sheet.reset_dimensions()  # pyright: ignore[reportAttributeAccessIssue]
+        return cast("list[Worksheet]", book.worksheets)
 
     with _quietly(source):
         parts = [entry for entry in archive.infolist() if "worksheets/" in entry.filename]
@@ -64,10 +71,10 @@ def open_sheet(
 
     def table_of(at: int, name: str) -> Table:
         def read(time_column: int | None) -> Table:
-            rows = _values(sheets[at])
+            rows = sheets[at].iter_rows(values_only=True)
             if formulas is not None:
                 rows = _values_or_formulas(sheets[at], formulas[at], stale)
-            rows = _past_midnight(rows, sheets[at].parent.epoch)
+            rows = _past_midnight(rows, cast("Workbook", sheets[at].parent).epoch)
             return Table(_lines(rows, name, layout, time_column), name, layout)
 
         table = read(None)
@@ -115,26 +122,24 @@ def _holds(archive: zipfile.ZipFile, part: zipfile.ZipInfo, pattern: re.Pattern[
     return False
 
 
-def _values(sheet: Any, *, as_cells: bool = False) -> Iterator[Sequence[Any]]:
-    # The size that a sheet declares is often wrong, and rows beyond it would be lost.
-    sheet.reset_dimensions()
-    return sheet.iter_rows(values_only=not as_cells)
-
-
-def _values_or_formulas(sheet: Any, formulas: Any, stale: bool) -> Iterator[Sequence[Any]]:
+def _values_or_formulas(
+    sheet: "Worksheet", formulas: "Worksheet", stale: bool
+) -> Iterator[Sequence[object]]:
     """A formula stands in place of a value that was not calculated, and is refused if read."""
     from openpyxl.worksheet.cell_range import CellRange
 
     # An array formula is stored in the first cell of its range alone.
-    arrays: list[tuple[Any, str]] = []
-    rows = zip(_values(sheet, as_cells=True), _values(formulas, as_cells=True), strict=True)
+    arrays: list[tuple[CellRange, str]] = []
+    rows = zip(sheet.iter_rows(), formulas.iter_rows(), strict=True)
     for number, pair in enumerate(rows, 1):
         arrays = [(span, text) for span, text in arrays if number <= span.max_row]
         row = []
         for column, (cell, written) in enumerate(zip(*pair, strict=True), 1):
             formula = written.value if written.data_type == "f" else None
             if formula is not None and not isinstance(formula, str):
-                arrays.append((CellRange(formula.ref), getattr(formula, "text", "=TABLE()")))
+                arrays.append(
+                    (CellRange(vars(formula)["ref"]), getattr(formula, "text", "=TABLE()"))
+                )
             for span, text in arrays:
                 formula = text if span.min_col <= column <= span.max_col else formula
             if cell.value is None:
@@ -147,8 +152,8 @@ def _values_or_formulas(sheet: Any, formulas: Any, stale: bool) -> Iterator[Sequ
 
 
 def _past_midnight(
-    rows: Iterator[Sequence[Any]], epoch: datetime.datetime
-) -> Iterator[Sequence[Any]]:
+    rows: Iterator[Sequence[object]], epoch: datetime.datetime
+) -> Iterator[Sequence[object]]:
     """A time of day is a fraction of a day, and from 1 on it comes as a date in 1900 or 1904."""
     from openpyxl.utils.datetime import to_excel
 
@@ -166,7 +171,7 @@ def _past_midnight(
 
 
 def _lines(
-    rows: Iterator[Sequence[Any]], source: str, layout: Layout, time_column: int | None
+    rows: Iterator[Sequence[object]], source: str, layout: Layout, time_column: int | None
 ) -> Iterator[list[Line]]:
     numbered = enumerate(rows, 1)
     width = 0
