@@ -271,6 +271,7 @@ class Mixture(eqx.Module):
         return x
 
 
+@np.errstate(over="ignore")
 def _check_values(weights: np.ndarray, means: np.ndarray, covs: np.ndarray) -> None:
     if not np.all(weights >= 0):
         raise ValueError("a Mixture's weights must not be negative or NaN")

@@ -1,6 +1,7 @@
 """The boundary between the caller's way of setting JAX up and this library's arithmetic."""
 
 import contextlib
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -118,22 +119,36 @@ def program(*static: int) -> Callable[[_Function], _Function]:
 
 
 def partitioned_program(function: _Function) -> _Function:
-    """`program`, where each leaf of the arguments that is no array is held fixed."""
+    """`program`, where each leaf of the arguments and results that is no array is held fixed."""
 
-    @program(0)
+    @program()
     @functools.wraps(function)
-    def joined(fixed: tuple[Any, tuple[Any, ...]], arrays: list[Any]) -> Any:
-        leaves = (x if other is None else other for x, other in zip(arrays, fixed[1], strict=True))
-        return function(*jax.tree.unflatten(fixed[0], leaves))
+    def partitioned(arguments: _Partitioned) -> _Partitioned:
+        return _Partitioned.of(function(*arguments.joined()))
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [x if isinstance(x, jax.Array | np.ndarray | np.generic) else None for x in leaves]
-        others = (x if array is None else None for x, array in zip(leaves, arrays, strict=True))
-        return joined((structure, tuple(others)), arrays)
+    return cast(_Function, lambda *arguments: partitioned(_Partitioned.of(arguments)).joined())
 
-    return cast(_Function, call)
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Partitioned:
+    """A pytree's arrays, and its other leaves. Each has None in the places of the other."""
+
+    arrays: list[Array | None]
+    others: tuple[object, ...] = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "_Partitioned":
+        leaves, structure = jax.tree.flatten(tree)
+        is_array = [isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves]
+        arrays = [x if kind else None for x, kind in zip(leaves, is_array, strict=True)]
+        others = (None if kind else x for x, kind in zip(leaves, is_array, strict=True))
+        return cls(arrays, tuple(others), structure)
+
+    def joined(self) -> PyTree:
+        pairs = zip(self.arrays, self.others, strict=True)
+        return self.structure.unflatten(x if other is None else other for x, other in pairs)
 
 
 def takes_options() -> bool:
