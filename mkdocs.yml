@@ -22,6 +22,7 @@ nav:
       - fitting.md
       - methods.md
       - monte-carlo.md
+      - deployment.md
       - extending.md
   - Reference:
       - command-line.md

@@ -29,7 +29,7 @@ _SCALARS = {"int": int, "float": float, "str": str, "bool": "True".__eq__}
 _BUILTINS = {x.__name__: x for x in (tuple, list, dict, type(None), int, float, bool)}
 
 
-class UndescribableError(Exception):
+class UndescribableError(ValueError):
     """The value may mean something else in another process."""
 
 

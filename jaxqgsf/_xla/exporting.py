@@ -26,17 +26,9 @@ def register_for_export() -> None:
 
 
 def _serialise(kind: type, static: object) -> bytes:
-    from jaxqgsf._xla.description import Describer, UndescribableError, as_bytes, from_bytes
+    from jaxqgsf._xla.description import Describer, as_bytes
 
-    try:
-        data = as_bytes(Describer().describe((kind, static)))
-        Describer().rebuild(from_bytes(data))
-    except UndescribableError as error:
-        raise ValueError(
-            f"a {kind.__name__} that holds a function cannot be an argument or result of an "
-            "exported function; let that function close over it"
-        ) from error
-    return data
+    return as_bytes(Describer().describe((kind, static)))
 
 
 def _deserialise(data: bytes, children: Sequence[Any]) -> object:
