@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import jaxlib.version
 import pytest
 
 # The level of the library's own programs. LLVM's higher ones take a fifth longer to compile.
@@ -38,6 +39,24 @@ LONGEST_FIRST = (
     "test_experiments.py",
     "filters/test_pieces.py",
 )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def older_emitters_where_nothing_is_optimised():
+    """They compile small programs much sooner. XLA's flag for them would hold for all tests."""
+    if jaxlib.version.__version_info__ >= (0, 11):
+        return
+    from jax._src import compiler
+
+    usual = compiler.get_compile_options
+
+    def options(*arguments, **settings):
+        result = usual(*arguments, **settings)
+        if jax.config.read("jax_disable_most_optimizations"):
+            result.env_option_overrides += [("xla_cpu_use_fusion_emitters", False)]
+        return result
+
+    compiler.get_compile_options = options
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 from jax import lax
@@ -91,52 +92,75 @@ def branching(x, rng):
 def gathering(x, rng):
     axis = int(rng.integers(x.ndim))
     places = rng.integers(-1, x.shape[axis] + 1, rng.choice(SIZES[:5], rng.integers(1, 3)))
-    found = jnp.take(x, places, axis, mode=["clip", "fill", "wrap"][rng.integers(3)], fill_value=1)
-    return found if found.ndim < 5 and found.size < 5000 else x
+    result = jnp.take(x, places, axis, mode=["clip", "fill", "wrap"][rng.integers(3)], fill_value=1)
+    return result if result.ndim < 5 and result.size < 5000 else x
 
 
 def scattering(x, rng):
     axis, count = int(rng.integers(x.ndim)), int(rng.choice(SIZES))
     places = (slice(None),) * axis + (rng.integers(count + 1, size=x.shape[axis]),)
     table = jnp.full((*x.shape[:axis], count, *x.shape[axis + 1 :]), 0.1)
-    found = table.at[places].add(x * x, mode=["clip", "drop"][rng.integers(2)])
-    return found if found.size < 5000 else x
+    result = table.at[places].add(x * x, mode=["clip", "drop"][rng.integers(2)])
+    return result if result.size < 5000 else x
 
 
 STEPS = (arithmetic, outer, outer, reduction, position, transposition, reshaping, slicing, joining)
 STEPS += (indexing, scanning, mapping, branching, gathering, scattering)
 
 
-def check(seed, transform):
+def random_program(seed):
+    """Eight steps, and an input for each of 11 runs. It gives some steps' arrays and the last."""
     rng = np.random.default_rng(seed)
     shape = rng.choice(SIZES[:-1], rng.integers(1, 3))
-    steps = rng.choice(len(STEPS), 8)
+    steps, shown = rng.choice(len(STEPS), 8), rng.uniform(size=8) < 0.3
 
     def program(x):
-        choices, total = np.random.default_rng(seed), 0
-        for k in steps:
-            x = jnp.tanh(STEPS[k](x, choices))
-            total += x.mean()
-        return total, x
+        choices, arrays = np.random.default_rng(seed), []
+        for k, is_shown in zip(steps, shown, strict=True):
+            x = STEPS[k](x, choices)
+            # Steps that follow each other directly may become one index.
+            x = jnp.tanh(x) if choices.integers(2) else x
+            arrays += [x] * int(is_shown)
+        return [*arrays, x]
 
-    def both(x):
-        return transform(lambda x: kernel(lambda: program(x)), x), transform(program, x)
+    return program, rng.uniform(size=(11, *shape))
 
-    x = rng.uniform(size=(11, *shape))
-    lowered = jax.jit(both).lower(x)
-    assert "xla_cpu_small_call" in lowered.as_text()
-    for ours, plain in zip(*map(jax.tree.leaves, lowered.compile()(x)), strict=True):
-        np.testing.assert_allclose(ours, plain, rtol=1e-9, atol=1e-11)
+
+def gradient(function, x):
+    results, pullback = jax.vjp(function, x[0])
+    rng = np.random.default_rng(0)
+    return results, pullback([rng.normal(size=y.shape) for y in results])
 
 
 TRANSFORMS = {
     "plain": lambda f, x: f(x[0]),
     "batch": lambda f, x: jax.vmap(f)(x),
-    "gradient": lambda f, x: jax.grad(f, has_aux=True)(x[0]),
+    "gradient": gradient,
 }
+# The reference is compiled in the quickest way, which takes a third of the time.
+QUICKLY = {"xla_backend_optimization_level": 0}
+if jaxlib.version.__version_info__ < (0, 11):
+    QUICKLY["xla_cpu_use_fusion_emitters"] = False
+# After a change to the compiler, raise this for one run.
+ROUNDS = 1
 
 
-@pytest.mark.parametrize("name", TRANSFORMS)
-@pytest.mark.parametrize("seed", range(4))
-def test_a_random_program(seed, name):
-    check(3 * seed + list(TRANSFORMS).index(name), TRANSFORMS[name])
+@pytest.mark.parametrize("repeat", range(ROUNDS))
+@pytest.mark.parametrize("name, count", [("plain", 24), ("batch", 16), ("gradient", 8)])
+def test_random_programs(name, count, repeat):
+    seeds = [(repeat, count, k) for k in range(count)]
+    programs, inputs = zip(*map(random_program, seeds), strict=True)
+
+    def lowered(wrap):
+        def every(inputs):
+            pairs = zip(programs, inputs, strict=True)
+            return [TRANSFORMS[name](lambda x, f=f: wrap(lambda: f(x)), x) for f, x in pairs]
+
+        return jax.jit(every).lower(inputs)
+
+    ours = lowered(kernel)
+    assert ours.as_text().count("xla_cpu_small_call") >= count
+    results = ours.compile()(inputs), lowered(lambda body: body()).compile(QUICKLY)(inputs)
+    for seed, *pair in zip(seeds, *results, strict=True):
+        for a, b in zip(*map(jax.tree.leaves, pair), strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11, err_msg=f"seed {seed}")

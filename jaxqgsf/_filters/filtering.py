@@ -207,9 +207,8 @@ def _filter(driver: Driver, keep_mixtures: bool) -> FilterResult:
 def _is_next_reading(problem: Problem) -> bool:
     """Whether this is one reading after `start=`, which is worth a program of its own."""
     going_on = problem.start is not None and jax.tree.leaves(problem.y)[0].shape[:1] == (1,)
-    # With a cache on disk, the user would rather not compile another program. The arrays are not
-    # searched for tracers, since that would take longer than the step.
-    return going_on and not getattr(jax.config, "jax_compilation_cache_dir", None) and is_eager(())
+    # The arrays are not searched for tracers, since that would take longer than the step.
+    return going_on and is_eager(())
 
 
 @program(1)

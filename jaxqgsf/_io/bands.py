@@ -1,11 +1,12 @@
 """Credible bands for the outputs and the states, from the mixtures themselves."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxqgsf._filters.filtering import FilterResult
 from jaxqgsf._gaussian.mixture import Mixture, to_components, to_mixture
@@ -56,7 +57,7 @@ def make_band(
 
 @kept()
 def _intervals(
-    model: StateSpace, varying: dict[str, Array], u: Array | None, states: Mixture
+    model: StateSpace, varying: Mapping[str, ArrayLike], u: ArrayLike | None, states: Mixture
 ) -> tuple[Array, Array, Array]:
     def one(given: tuple[dict[str, Array], Array | None, Mixture]) -> tuple[Array, Array, Array]:
         system = model.at(*given[:2])

@@ -1,6 +1,7 @@
 """A study's runs, a chunk at a time, on every core or device of one process."""
 
 import functools
+import inspect
 import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
@@ -81,7 +82,7 @@ def score_chunk(
     return lax.fori_loop(0, -(-count // batch), add, blank)
 
 
-_kept_score_chunk = kept(3, compiler_options=CPU_OPTIONS)(score_chunk.__wrapped__)
+_kept_score_chunk = kept(3, compiler_options=CPU_OPTIONS)(inspect.unwrap(score_chunk))
 
 
 def cores() -> int:

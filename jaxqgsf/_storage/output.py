@@ -9,15 +9,19 @@ import stat
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxqgsf._progress import progress_bar
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 PathLike = str | os.PathLike[str]
 
+# A few megabytes of text, so that a long table is never held whole.
 _CELLS_AT_ONCE = 100_000
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/self)/fd/(\d+)")
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
@@ -131,7 +135,7 @@ class Report(NamedTuple):
     first_column: Sequence[str]
     numbers: Float[np.ndarray, "rows k"]
     summary: Sequence[str] = ()
-    figure: Any = None
+    figure: "Figure | None" = None
 
 
 def write_table(file: IO[str], report: Report) -> None:

@@ -14,17 +14,17 @@ from jaxqgsf._storage.output import PathLike, atomic
 VERSIONS = {"indicator": 1, "filter state": 3, "monte carlo": 2, "model": 2}
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def stamp(kind: str) -> dict[str, str | int]:
     return {"format": f"jaxqgsf {kind}", "version": VERSIONS[kind]}
 
 
-def check_format(stored: Any, kind: str) -> None:
+def check_format(stored: object, kind: str) -> None:
     if not isinstance(stored, Mapping) or str(stored.get("format")) != stamp(kind)["format"]:
         raise ValueError(f'its format is not "jaxqgsf {kind}"')
     check_version(np.asarray(stored.get("version")).tolist(), kind)
 
 
-def check_version(version: Any, kind: str) -> None:
+def check_version(version: object, kind: str) -> None:
     if type(version) is not int or version < 1:
         raise ValueError(f"its version must be a whole number, without quotes; got {version!r}")
     if version > VERSIONS[kind]:
@@ -34,7 +34,7 @@ def check_version(version: Any, kind: str) -> None:
         )
 
 
-def save_arrays(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+def save_arrays(path: PathLike, kind: str, arrays: Mapping[str, object]) -> None:
     content: dict[str, Any] = {k: np.asarray(x) for k, x in (stamp(kind) | dict(arrays)).items()}
     # Before NumPy 2.2, savez has no allow_pickle, and would store an array of that name.
     for name, x in content.items():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxqgsf._xla.kernel import CPU_OPTIONS
 from jaxqgsf._xla.loops import varying_like
@@ -24,12 +24,13 @@ except (ImportError, AttributeError):
     # A part of JAX has moved. Programs are then compiled in each process.
     persistent = pinned = recorded = None
 
-# LLVM's higher levels take a fifth longer, and gain nothing on these programs.
+# LLVM's higher levels take a fifth longer, and gain nothing on these programs. Level 0 would halve
+# the wait, and make a step six times slower. No other option of XLA's saves a tenth.
 OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 1}
 # In seconds: about what it takes to be woken, so spinning for longer would gain nothing.
 _LONGEST_SPIN = 1e-4
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., PyTree])
 
 
 @contextlib.contextmanager
@@ -39,7 +40,7 @@ def standard_arithmetic() -> Iterator[None]:
         yield
 
 
-def compiled(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
+def compiled(*static: int, **settings: PyTree) -> Callable[[_Function], _Function]:
     """`jax.jit` for the core of a public function, with the arguments at `static` held fixed.
 
     Inside it, whatever the caller has set:
@@ -53,8 +54,8 @@ def compiled(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
 
     def decorate(function: _Function) -> _Function:
         @functools.wraps(function)
-        def bounded(*arguments: Any) -> Any:
-            def core(arrays: dict[int, Any]) -> Any:
+        def bounded(*arguments: PyTree) -> PyTree:
+            def core(arrays: dict[int, PyTree]) -> PyTree:
                 arrays = varying_like(arrays, arrays)
                 return function(*(arrays.get(i, x) for i, x in enumerate(arguments)))
 
@@ -71,7 +72,7 @@ def compiled(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def kept(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
+def kept(*static: int, **settings: PyTree) -> Callable[[_Function], _Function]:
     """`jax.jit`, whose programs are kept on disk for later processes if it is called from Python.
 
     The function may read no global that changes, since only its source is part of the key.
@@ -86,7 +87,9 @@ def kept(*static: int, **settings: Any) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def for_threads(function: Callable[..., Any], *arguments: PyTree) -> Callable[..., Any] | None:
+def for_threads(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> Callable[..., PyTree] | None:
     """A `kept` function's program for arguments like these, under this thread's settings.
 
     It is run with them at once. There is none unless they are eager.
@@ -110,7 +113,7 @@ def program(*static: int) -> Callable[[_Function], _Function]:
         versions = [compiled(*static, compiler_options=x)(function) for x in (None, OPTIONS)]
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: PyTree) -> PyTree:
             return versions[takes_options()](*arguments)
 
         return cast(_Function, call)
@@ -156,11 +159,11 @@ def takes_options() -> bool:
     return jax.default_backend() == "cpu" and not jax.config.read("jax_disable_most_optimizations")
 
 
-def awaited(x: Any) -> np.ndarray:
+def awaited(x: ArrayLike) -> np.ndarray:
     """The value of a result that is about to come. Being woken takes longer than a step."""
-    if hasattr(x, "is_ready") and not x.is_ready():
+    if (is_ready := getattr(x, "is_ready", None)) and not is_ready():
         end = time.perf_counter() + _LONGEST_SPIN
-        while not x.is_ready() and time.perf_counter() < end:
+        while not is_ready() and time.perf_counter() < end:
             pass
     return np.asarray(x)
 
@@ -178,7 +181,7 @@ def at_once(x: Array) -> Array:
     return lax.cond(False, call_back, lambda: x)
 
 
-def is_eager(arguments: Any) -> bool:
+def is_eager(arguments: PyTree) -> bool:
     """Whether a call with these comes straight from Python, with JAX as it is by default.
 
     Its arrays may then be cut and joined in NumPy.
@@ -197,11 +200,11 @@ def _constant() -> Array:
     return jnp.zeros((), bool)
 
 
-def _as_array(x: Any) -> Any:
+def _as_array(x: ArrayLike) -> Array:
     return x if isinstance(x, jax.Array) else jnp.asarray(x)
 
 
-def _with_automatic_axes(function: Callable[[Any], Any], arrays: Any) -> Any:
+def _with_automatic_axes(function: Callable[[PyTree], PyTree], arrays: PyTree) -> PyTree:
     """The results are replicated, but for any axis that the caller's `vmap` adds."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
@@ -220,7 +223,7 @@ def _on_the_mesh(x: Array) -> Array:
     return x * jnp.ones(x.shape, x.dtype) if adrift else x
 
 
-def _raise_for_nans(results: Any, name: str) -> None:
+def _raise_for_nans(results: PyTree, name: str) -> None:
     for path, x in jax.tree.leaves_with_path(results):
         if not isinstance(x, Tracer) and _is_float(x) and np.isnan(x).any():
             where = jax.tree_util.keystr(path)

@@ -21,6 +21,7 @@ Group = list[Node]
 
 # Later versions compute a bundle's work anew for each of its results.
 _POSSIBLE = jaxlib.version.__version_info__ < (0, 11)
+# A block with a longer axis, or a larger array, is taken to have loops that vectorise as they are.
 _LONGEST_AXIS, _LARGEST = 15, 256
 # LLVM shuffles no more results than this into place.
 _WIDEST = 8

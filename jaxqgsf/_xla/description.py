@@ -72,7 +72,7 @@ class Describer:
             if self.describe(value := _look_up(*parts)) == description:
                 return value
         if kind in ("tuple", "list"):
-            return _BUILTINS[kind](map(self.rebuild, parts))
+            return (tuple if kind == "tuple" else list)(map(self.rebuild, parts))
         if kind == "text":
             return str.__new__(self.rebuild(parts[0]), parts[1])
         if kind == "tree":

@@ -2,16 +2,17 @@
 
 XLA's CPU fusion copies cheap operations into each of their consumers without counting how many
 that makes, and drops optimisation barriers before it runs. A call that may not be inlined holds, so
-each stage is one, and becomes one loop.
+each stage is one, and becomes one loop. A fusion cannot be written by hand: XLA strips its layouts.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jax.core import ShapedArray
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func
-from jax.interpreters.mlir import ir_constant
+from jax.interpreters.mlir import ModuleContext, ir_constant
 
 from jaxqgsf._xla.graph import Graph
 from jaxqgsf._xla.nodes import BOOL, Block, Node, fixed
@@ -33,7 +34,9 @@ from jaxqgsf._xla.stage import (
 _NEVER_SPLIT = 2000
 
 
-def emit_call(module: Any, graph: Graph, operands: Sequence[Value], avals: Any) -> list[Value]:
+def emit_call(
+    module: ModuleContext, graph: Graph, operands: Sequence[Value], avals: Sequence[ShapedArray]
+) -> list[Value]:
     """A call that XLA compiles as one function. It gives the graph's outputs, of types `avals`."""
     emitter = _Emitter(module, graph)
     inputs = [stage[0] for stage in emitter.stages.get(graph.top, ()) if stage[0].op == "INPUT"]
@@ -55,14 +58,18 @@ def emit_call(module: Any, graph: Graph, operands: Sequence[Value], avals: Any) 
 
 
 class _Emitter:
-    def __init__(self, module: Any, graph: Graph) -> None:
+    def __init__(self, module: ModuleContext, graph: Graph) -> None:
         self._module, self._graph = module, graph
         self.stages, self._kept = schedule(graph.top)
         self.homes: Homes = {}
         self._results: dict[Node, dict[int, Value]] = {}
 
     def call(
-        self, body: Callable[..., Any], arguments: Sequence[Value], spare: bool = True, **marks: str
+        self,
+        body: Callable[..., Sequence[Value]],
+        arguments: Sequence[Value],
+        spare: bool = True,
+        **marks: str,
     ) -> list[Value]:
         """`body(*arguments)` in a call that XLA keeps.
 

@@ -13,7 +13,7 @@ import jax
 import jaxlib.version
 import numpy as np
 from jax._src.config import trace_context, trace_context_names
-from jax._src.lib import xla_client
+from jax._src.lib import xla_client  # pyright: ignore[reportPrivateImportUsage]
 from jax.extend.backend import get_compile_options
 
 from jaxqgsf._xla.description import Describer, UndescribableError, digest

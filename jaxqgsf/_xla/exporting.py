@@ -8,7 +8,6 @@ import contextlib
 import functools
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 _NAME = "jaxqgsf"
 
@@ -31,7 +30,7 @@ def _serialise(kind: type, static: object) -> bytes:
     return as_bytes(Describer().describe((kind, static)))
 
 
-def _deserialise(data: bytes, children: Sequence[Any]) -> object:
+def _deserialise(data: bytes, children: Sequence[object]) -> object:
     import jax
 
     from jaxqgsf._xla.description import Describer, from_bytes

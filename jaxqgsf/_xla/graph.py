@@ -7,7 +7,7 @@ so repeats are shared and what a loop does not change is computed before it.
 import contextlib
 import itertools
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxqgsf._xla.loop_order import better_axes, loop_order
 from jaxqgsf._xla.nodes import INDEX, Block, Index, Node, Read, whole
 
 _COMMUTING = frozenset({"add", "and", "eq", "max", "min", "mul", "ne", "or", "xor"})
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, Callable[..., object]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     "and": operator.and_,
@@ -29,7 +29,7 @@ _NEUTRAL = {"add": 0, "mul": 1, "or": 0}
 class Graph:
     def __init__(self) -> None:
         self.top = self.block = Block(0)
-        self._known: dict[Any, Node] = {}
+        self._known: dict[Hashable, Node] = {}
         self._numbers = itertools.count()
 
     @contextlib.contextmanager
@@ -45,14 +45,16 @@ class Graph:
         op: str,
         operands: Sequence[Read],
         shape: Sequence[int],
-        dtype: Any,
-        detail: Any = None,
+        dtype: np.dtype,
+        detail: object = None,
     ) -> Node:
         """A new node, which stays in the current block."""
         number = next(self._numbers)
         return Node(op, tuple(operands), tuple(shape), dtype, detail, self.block, number)
 
-    def shared(self, op: str, operands: Sequence[Read], shape: Sequence[int], dtype: Any) -> Node:
+    def shared(
+        self, op: str, operands: Sequence[Read], shape: Sequence[int], dtype: np.dtype
+    ) -> Node:
         key = op, tuple(operands), tuple(shape), dtype
         if key not in self._known:
             node = self._known[key] = self.here(*key)
@@ -60,7 +62,7 @@ class Graph:
             node.block = max(blocks, key=lambda block: block.depth, default=self.top)
         return self._known[key]
 
-    def constant(self, value: Any, dtype: np.dtype) -> Read:
+    def constant(self, value: object, dtype: np.dtype) -> Read:
         value = np.asarray(value).astype(dtype)
         key = value.tobytes(), value.shape, dtype
         if key not in self._known:
@@ -101,7 +103,7 @@ class Graph:
 
     def moved(self, read: Read, to: Mapping[Any, Index]) -> Read:
         """`read` with other indices put in for some of its axes."""
-        index = (self.within(i, to[i.axis]) if i.axis in to else i for i in read.at)
+        index = (i if (j := to.get(i.axis)) is None else self.within(i, j) for i in read.at)
         return Read(read.node, tuple(index))
 
     def within(self, outer: Index, inner: Index) -> Index:

@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Int
+
+from jaxqgsf._xla.nodes import aval_of
 
 # The operation that combines a table's row with a new one.
 SCATTERS = {"scatter": None} | {f"scatter-{x}": x for x in ("add", "max", "min", "mul", "sub")}
@@ -22,10 +25,10 @@ _MOST_UNROLLED = 16
 _WITHIN = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def is_of_rows(eqn: Any) -> bool:
+def is_of_rows(eqn: JaxprEqn) -> bool:
     """Whether a gather or a scatter has the form that a kernel takes as it is."""
-    table, indices = (x.aval for x in eqn.invars[:2])
-    rows = (eqn.outvars[0] if eqn.primitive.name == "gather" else eqn.invars[2]).aval
+    table, indices = map(aval_of, eqn.invars[:2])
+    rows = aval_of(eqn.outvars[0] if eqn.primitive.name == "gather" else eqn.invars[2])
     windows, dropped, indexed, batched, _ = eqn.params["dimension_numbers"]
     batch = indices.shape[:-1]
     return (
@@ -54,7 +57,11 @@ class _Layout(NamedTuple):
 
 
 def _layout(
-    table: Sequence[int], sizes: Sequence[int], rows: Sequence[int], indices: Array, numbers: Any
+    table: Sequence[int],
+    sizes: Sequence[int],
+    rows: Sequence[int],
+    indices: Array,
+    numbers: lax.GatherDimensionNumbers | lax.ScatterDimensionNumbers,
 ) -> _Layout:
     """`numbers` are a gather's or a scatter's dimension numbers, whose fields correspond."""
     windows, dropped, indexed, table_batch, index_batch = numbers
@@ -102,7 +109,9 @@ def _gather(table: Array, indices: Array, **params: Any) -> list[Array]:
     return [_restored(rows, shape, layout.rows_order)]
 
 
-def _scatter(op: str | None, table: Array, indices: Array, rows: Array, **params: Any) -> Any:
+def _scatter(
+    op: str | None, table: Array, indices: Array, rows: Array, **params: Any
+) -> list[Array]:
     if not (table.size and rows.size):
         return [table]
     numbers = params["dimension_numbers"]

@@ -9,9 +9,12 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from jaxtyping import PyTree
+
 from jaxqgsf._xla.fallback import log_fallback
 
 _SWITCH = "JAXQGSF_KERNELS"
+# The compiler counts on habits of XLA that are no promises, and that docs/kernels.md lists.
 _OLDEST_JAXLIB, _NEWEST_JAXLIB = (0, 10), (0, 12)
 
 _Out = TypeVar("_Out")
@@ -25,7 +28,7 @@ def _is_switched_on() -> bool:
     return given.lower() in on
 
 
-def _load() -> Callable[[Callable[[], Any]], Any] | tuple[str, int]:
+def _load() -> Callable[[Callable[[], PyTree]], PyTree] | tuple[str, int]:
     """The compiler, or else why there is none and the level at which to log that."""
     if not _is_switched_on():
         return f"{_SWITCH} turns the kernel compiler off", logging.INFO
@@ -44,6 +47,7 @@ def _load() -> Callable[[Callable[[], Any]], Any] | tuple[str, int]:
 _COMPILER = _load()
 HAS_COMPILER = callable(_COMPILER)
 
+# Vectors of 512 bits take a fifth or more off a step where the CPU has them. XLA would use 256.
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if HAS_COMPILER else {}
 """For whole programs of our own. One that may be inside a caller's `jit` can have no options."""
 

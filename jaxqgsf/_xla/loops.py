@@ -6,23 +6,23 @@ these are the plain loops.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 _Tree = TypeVar("_Tree")
 
 
-def varying_like(tree: _Tree, like: Any) -> _Tree:
+def varying_like(tree: _Tree, like: PyTree) -> _Tree:
     """With each leaf varying over every axis of the mesh over which any leaf of `like` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
 
-    def axes(x: Any) -> frozenset[Any]:
+    def axes(x: Array) -> frozenset[Hashable]:
         return jax.typeof(x).manual_axis_type.varying
 
     wanted = frozenset().union(*map(axes, jax.tree.leaves(like)))
@@ -30,14 +30,14 @@ def varying_like(tree: _Tree, like: Any) -> _Tree:
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    start: Any,
-    each: Any = None,
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    start: PyTree,
+    each: PyTree = None,
     *,
     length: int | None = None,
     reverse: bool = False,
     count: Int[Array, ""] | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[PyTree, PyTree]:
     """`lax.scan`. What `step` closes over may vary only as `start` or `each` does.
 
     With a `count`, only that many of the first items are taken, and the other results are zero. JAX
@@ -46,7 +46,7 @@ def scan(
     if count is not None:
         return _counted(step, start, each, reverse, count)
 
-    def steady(carry: Any, item: Any) -> tuple[Any, Any]:
+    def steady(carry: PyTree, item: PyTree) -> tuple[PyTree, PyTree]:
         following, result = step(carry, item)
         return varying_like(following, carry), result
 
@@ -59,17 +59,21 @@ def scan(
 
 
 def _counted(
-    step: Callable[[Any, Any], tuple[Any, Any]], start: Any, each: Any, reverse: bool, count: Array
-) -> tuple[Any, Any]:
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    start: PyTree,
+    each: PyTree,
+    reverse: bool,
+    count: Array,
+) -> tuple[PyTree, PyTree]:
     # `jit` keeps the trace that finds the results' shapes.
     step, length = jax.jit(step), len(jax.tree.leaves(each)[0])
 
-    def item(at: Any) -> Any:
+    def item(at: Array | int) -> PyTree:
         return jax.tree.map(
             lambda x: lax.dynamic_index_in_dim(x, at, 0, False, allow_negative_indices=False), each
         )
 
-    def turn(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+    def advance(state: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
         done, carry, rows = state
         at = count - 1 - done if reverse else done
         carry, row = step(carry, item(at))
@@ -78,11 +82,11 @@ def _counted(
 
     shapes = step.eval_shape(start, item(0))[1]
     rows = jax.tree.map(lambda x: lax.full((length, *x.shape), 0, x.dtype), shapes)
-    return lax.while_loop(lambda x: x[0] < count, turn, (jnp.zeros_like(count), start, rows))[1:]
+    return lax.while_loop(lambda x: x[0] < count, advance, (jnp.zeros_like(count), start, rows))[1:]
 
 
 def while_loop(
-    go_on: Callable[[_Tree], Any], step: Callable[[_Tree], _Tree], start: _Tree
+    go_on: Callable[[_Tree], ArrayLike], step: Callable[[_Tree], _Tree], start: _Tree
 ) -> _Tree:
     """`lax.while_loop`. What `step` closes over may vary only as `start` does."""
     return lax.while_loop(go_on, lambda x: varying_like(step(x), x), varying_like(start, start))

@@ -1,15 +1,21 @@
 """What a kernel's graph is made of: arrays, and reads of them by index."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Literal, Var
+
+Atom = Var | Literal
 
 BOOL, INDEX, UNSIGNED = np.dtype(bool), np.dtype(np.int32), np.dtype(np.uint32)
 # The axis of independent runs. No tensor's shape shows it, and in a node it comes last.
 LANES = 100
 
+# Operations that are worth storing, rather than working out again for each of their users.
 # fmt: off
 COSTLY = frozenset({
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "div", "erf",
@@ -21,6 +27,11 @@ COSTLY = frozenset({
 
 class UnsupportedError(Exception):
     """The program needs something that a kernel cannot hold."""
+
+
+def aval_of(atom: Atom) -> ShapedArray:
+    """The type of a jaxpr's variable or literal, which in a kernel is always an array's."""
+    return cast(ShapedArray, atom.aval)
 
 
 class Index(NamedTuple):
@@ -36,7 +47,8 @@ def fixed(position: int, offset: "Node | None" = None) -> Index:
     return Index(None, 1, position, offset)
 
 
-def running(shape: Sequence[int]) -> tuple[Index, ...]:
+@functools.lru_cache(1024)
+def running(shape: tuple[int, ...]) -> tuple[Index, ...]:
     return tuple(Index(axis, size) for axis, size in enumerate(shape))
 
 

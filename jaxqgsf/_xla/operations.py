@@ -3,9 +3,10 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
+from jax.lax import RoundingMethod
 
 from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import BOOL, COSTLY, INDEX, Index, UnsupportedError, fixed
@@ -25,17 +26,19 @@ _ELEMENTWISE = {name: name for name in (
 # fmt: on
 
 
-def _elementwise(op: str, graph: Tensors, out: Any, *operands: Tensor, **_: Any) -> Tensor:
+def _elementwise(
+    op: str, graph: Tensors, out: ShapedArray, *operands: Tensor, **_: object
+) -> Tensor:
     if op == "mul" and any(x.dtype != out.dtype for x in operands):
         raise UnsupportedError("a product of mixed types")
     return graph.elementwise(op, out.dtype, *operands)
 
 
-def _same(graph: Tensors, out: Any, *operands: Tensor, **_: Any) -> Sequence[Tensor]:
+def _same(graph: Tensors, out: ShapedArray, *operands: Tensor, **_: object) -> Sequence[Tensor]:
     return operands
 
 
-def _barrier(graph: Tensors, out: Any, *operands: Tensor) -> Sequence[Tensor]:
+def _barrier(graph: Tensors, out: ShapedArray, *operands: Tensor) -> Sequence[Tensor]:
     """XLA does not simplify across stages, and a stored copy ends one."""
     return [graph.elementwise("spread", x.dtype, x) for x in operands]
 
@@ -45,21 +48,23 @@ def cpu_branch(platforms: Sequence[Sequence[str] | None]) -> int:
     return next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
 
 
-def _platform(graph: Tensors, out: Any, *, platforms: Any) -> Tensor:
+def _platform(
+    graph: Tensors, out: ShapedArray, *, platforms: Sequence[Sequence[str] | None]
+) -> Tensor:
     return graph.filled(cpu_branch(platforms), (), out.dtype)
 
 
-def _zeros(graph: Tensors, out: Any, **_: Any) -> Tensor:
+def _zeros(graph: Tensors, out: ShapedArray, **_: object) -> Tensor:
     return graph.filled(0, out.shape, out.dtype)
 
 
-def _bitcast(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
+def _bitcast(graph: Tensors, out: ShapedArray, x: Tensor, **_: object) -> Tensor:
     if x.dtype.itemsize != out.dtype.itemsize:
         raise UnsupportedError("a cast between widths")
     return graph.elementwise("bitcast", out.dtype, x)
 
 
-def _reduce_precision(graph: Tensors, out: Any, x: Tensor, **bits: int) -> Tensor:
+def _reduce_precision(graph: Tensors, out: ShapedArray, x: Tensor, **bits: int) -> Tensor:
     """`jax.checkpoint` passes what it saves through this, with all of its bits."""
     own = np.finfo(x.dtype)
     exponent, mantissa = bits["exponent_bits"], bits["mantissa_bits"]
@@ -68,12 +73,14 @@ def _reduce_precision(graph: Tensors, out: Any, x: Tensor, **bits: int) -> Tenso
     return graph.elementwise(f"reduce_precision {exponent} {mantissa}", out.dtype, x)
 
 
-def _round(graph: Tensors, out: Any, x: Tensor, *, rounding_method: Any) -> Tensor:
-    op = "round_to_even" if rounding_method.name == "TO_NEAREST_EVEN" else "round_away"
+def _round(
+    graph: Tensors, out: ShapedArray, x: Tensor, *, rounding_method: RoundingMethod
+) -> Tensor:
+    op = "round_to_even" if rounding_method == RoundingMethod.TO_NEAREST_EVEN else "round_away"
     return graph.elementwise(op, out.dtype, x)
 
 
-def _power(graph: Tensors, out: Any, x: Tensor, *, y: int) -> Tensor:
+def _power(graph: Tensors, out: ShapedArray, x: Tensor, *, y: int) -> Tensor:
     if y < 0:
         one = graph.filled(1, (), out.dtype)
         return graph.elementwise("div", out.dtype, one, _power(graph, out, x, y=-y))
@@ -84,24 +91,26 @@ def _power(graph: Tensors, out: Any, x: Tensor, *, y: int) -> Tensor:
     return graph.elementwise("mul", out.dtype, square, x) if y % 2 else square
 
 
-def _real_power(graph: Tensors, out: Any, x: Tensor, y: Tensor) -> Tensor:
+def _real_power(graph: Tensors, out: ShapedArray, x: Tensor, y: Tensor) -> Tensor:
     return graph.elementwise("pow", out.dtype, x, graph.elementwise("convert", out.dtype, y))
 
 
-def _exp2(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
+def _exp2(graph: Tensors, out: ShapedArray, x: Tensor, **_: object) -> Tensor:
     return _real_power(graph, out, graph.filled(2, (), out.dtype), x)
 
 
-def _log2(graph: Tensors, out: Any, x: Tensor, **_: Any) -> Tensor:
+def _log2(graph: Tensors, out: ShapedArray, x: Tensor, **_: object) -> Tensor:
     log_2 = graph.filled(np.log(2), (), out.dtype)
     return graph.elementwise("div", out.dtype, graph.elementwise("log", out.dtype, x), log_2)
 
 
-def _clamp(graph: Tensors, out: Any, low: Tensor, x: Tensor, high: Tensor) -> Tensor:
+def _clamp(graph: Tensors, out: ShapedArray, low: Tensor, x: Tensor, high: Tensor) -> Tensor:
     return graph.elementwise("min", out.dtype, graph.elementwise("max", out.dtype, x, low), high)
 
 
-def _select(graph: Tensors, out: Any, which: Tensor, chosen: Tensor, *cases: Tensor) -> Tensor:
+def _select(
+    graph: Tensors, out: ShapedArray, which: Tensor, chosen: Tensor, *cases: Tensor
+) -> Tensor:
     for k, case in enumerate(cases, 1):
         there = which
         if which.dtype != BOOL:
@@ -110,23 +119,29 @@ def _select(graph: Tensors, out: Any, which: Tensor, chosen: Tensor, *cases: Ten
     return chosen
 
 
-def _broadcast(graph: Tensors, out: Any, x: Tensor, *, broadcast_dimensions: Any, **_: Any) -> Any:
+def _broadcast(
+    graph: Tensors, out: ShapedArray, x: Tensor, *, broadcast_dimensions: Sequence[int], **_: object
+) -> Tensor:
     axes = list(zip(broadcast_dimensions, x.shape, strict=True))
     return x.view(out.shape, lambda at: [at[axis] if size > 1 else fixed(0) for axis, size in axes])
 
 
-def _transpose(graph: Tensors, out: Any, x: Tensor, *, permutation: Sequence[int]) -> Tensor:
+def _transpose(
+    graph: Tensors, out: ShapedArray, x: Tensor, *, permutation: Sequence[int]
+) -> Tensor:
     sources = np.argsort(permutation).tolist()
     return x.view(out.shape, lambda at: [at[axis] for axis in sources])
 
 
-def _reshape(graph: Tensors, out: Any, x: Tensor, **params: Any) -> Tensor:
-    if params.get("dimensions") is not None:
+def _reshape(
+    graph: Tensors, out: ShapedArray, x: Tensor, *, dimensions: object = None, **_: object
+) -> Tensor:
+    if dimensions is not None:
         raise UnsupportedError("a reshape that transposes")
     return reshape(graph, x, out.shape)
 
 
-def _slice(graph: Tensors, out: Any, x: Tensor, **params: Any) -> Tensor:
+def _slice(graph: Tensors, out: ShapedArray, x: Tensor, **params: Sequence[int]) -> Tensor:
     if any(stride != 1 for stride in params["strides"] or ()):
         raise UnsupportedError("a slice with gaps")
     return graph.window(x, tuple(fixed(int(k)) for k in params["start_indices"]), out.shape)
@@ -136,7 +151,9 @@ def _along(axis: int, position: int, ndim: int) -> At:
     return tuple(fixed(position if k == axis else 0) for k in range(ndim))
 
 
-def _split(graph: Tensors, out: Any, x: Tensor, *, sizes: Sequence[int], axis: int) -> list[Tensor]:
+def _split(
+    graph: Tensors, out: ShapedArray, x: Tensor, *, sizes: Sequence[int], axis: int
+) -> list[Tensor]:
     sizes = [int(size) for size in sizes]
     return [
         graph.window(
@@ -146,24 +163,31 @@ def _split(graph: Tensors, out: Any, x: Tensor, *, sizes: Sequence[int], axis: i
     ]
 
 
-def _unstack(graph: Tensors, out: Any, x: Tensor, *, axis: int) -> list[Tensor]:
+def _unstack(graph: Tensors, out: ShapedArray, x: Tensor, *, axis: int) -> list[Tensor]:
     slices = _split(graph, out, x, sizes=[1] * x.shape[axis], axis=axis)
     return [reshape(graph, one, out.shape) for one in slices]
 
 
-def _concatenate(graph: Tensors, out: Any, *parts: Tensor, dimension: int) -> Tensor:
+def _concatenate(graph: Tensors, out: ShapedArray, *parts: Tensor, dimension: int) -> Tensor:
     starts = itertools.accumulate((x.shape[dimension] for x in parts), initial=0)
     corners = (_along(dimension, start, out.ndim) for start in starts)
     patches = list(zip(corners, parts, strict=False))
     return graph.written(graph.filled(0, out.shape, out.dtype), patches)
 
 
-def _stack(graph: Tensors, out: Any, *parts: Tensor, axis: int) -> Tensor:
+def _stack(graph: Tensors, out: ShapedArray, *parts: Tensor, axis: int) -> Tensor:
     shape = (*out.shape[:axis], 1, *out.shape[axis + 1 :])
     return _concatenate(graph, out, *(reshape(graph, x, shape) for x in parts), dimension=axis)
 
 
-def _pad(graph: Tensors, out: Any, x: Tensor, filler: Tensor, *, padding_config: Any) -> Tensor:
+def _pad(
+    graph: Tensors,
+    out: ShapedArray,
+    x: Tensor,
+    filler: Tensor,
+    *,
+    padding_config: Sequence[Sequence[int]],
+) -> Tensor:
     edges = [(int(low), int(high)) for low, high, _ in padding_config]
     if any(between for _, _, between in padding_config):
         raise UnsupportedError("padding between elements")
@@ -173,7 +197,9 @@ def _pad(graph: Tensors, out: Any, x: Tensor, filler: Tensor, *, padding_config:
     return graph.written(filler.view(out.shape, lambda _: ()), [(corner, kept)])
 
 
-def _corner(graph: Tensors, starts: Sequence[Tensor], outer: Any, inner: Any) -> At:
+def _corner(
+    graph: Tensors, starts: Sequence[Tensor], outer: Sequence[int], inner: Sequence[int]
+) -> At:
     """Where a window of shape `inner` begins, moved if need be so that it lies within `outer`."""
 
     def begin(start: Tensor, room: int) -> Index:
@@ -189,11 +215,15 @@ def _corner(graph: Tensors, starts: Sequence[Tensor], outer: Any, inner: Any) ->
     return tuple(begin(x, a - b) for x, a, b in zip(starts, outer, inner, strict=True))
 
 
-def _dynamic_slice(graph: Tensors, out: Any, x: Tensor, *starts: Tensor, **_: Any) -> Tensor:
+def _dynamic_slice(
+    graph: Tensors, out: ShapedArray, x: Tensor, *starts: Tensor, **_: object
+) -> Tensor:
     return graph.window(x, _corner(graph, starts, x.shape, out.shape), out.shape)
 
 
-def _dynamic_update(graph: Tensors, out: Any, x: Tensor, patch: Tensor, *starts: Tensor) -> Tensor:
+def _dynamic_update(
+    graph: Tensors, out: ShapedArray, x: Tensor, patch: Tensor, *starts: Tensor
+) -> Tensor:
     def write(corner: At) -> Tensor:
         for axis, (index, size) in enumerate(zip(corner, x.shape, strict=True)):
             if index.offset and size <= SHORT:
@@ -213,11 +243,15 @@ def _dynamic_update(graph: Tensors, out: Any, x: Tensor, patch: Tensor, *starts:
     return over(node, x.shape, lanes)
 
 
-def _reduce(op: str, graph: Tensors, out: Any, x: Tensor, *, axes: Any, **_: Any) -> Tensor:
+def _reduce(
+    op: str, graph: Tensors, out: ShapedArray, x: Tensor, *, axes: Sequence[int], **_: object
+) -> Tensor:
     return reduce(graph, op, x, [int(axis) for axis in axes])
 
 
-def _position(op: str, graph: Tensors, out: Any, x: Tensor, *, axes: Any, **_: Any) -> Tensor:
+def _position(
+    op: str, graph: Tensors, out: ShapedArray, x: Tensor, *, axes: Sequence[int], **_: object
+) -> Tensor:
     """The first extreme along an axis or, as in JAX, the first NaN."""
     (axis,) = axes
     best = reshape(graph, reduce(graph, op, x, axes), (*x.shape[:axis], 1, *x.shape[axis + 1 :]))

@@ -17,7 +17,7 @@ on loading it is just what JAX has told it, and on any other surprise the functi
 import functools
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,16 +25,22 @@ import jax
 import numpy as np
 from jax._src import config, core, util
 from jax._src.interpreters import pxla
-from jax._src.lib import _jax
+from jax._src.lib import _jax  # pyright: ignore[reportPrivateImportUsage]
 from jax._src.tree_util import dispatch_registry
-from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxqgsf._storage.programs import program_folder, read_program, write_program
+from jaxqgsf._xla.collector import without_garbage_collection
 from jaxqgsf._xla.description import Describer, UndescribableError, as_bytes, digest, from_bytes
 from jaxqgsf._xla.environment import environment, is_source_newer
 
+# A function from `jax.jit`, with the private members that JAX's types leave out.
+_Jitted = Any
 # The executable, and how the dispatcher is to hand it arguments and wrap its results.
 _Dispatch = pxla.MeshExecutableFastpathData
+# An array's shape and dtype, and whether that is weak.
+_Type = tuple[tuple[int, ...], DTypeLike, bool]
 _NOT_RUN = object()
 _log = logging.getLogger("jaxqgsf")
 
@@ -43,16 +49,17 @@ class _Interface(NamedTuple):
     """What one must know to call an executable. `used` is False for a leaf that JAX has dropped."""
 
     used: tuple[bool, ...]
-    results: PyTreeDef
-    types: tuple[tuple[tuple[int, ...], Any, bool], ...]
+    results: Hashable
+    types: tuple[_Type, ...]
     runs_at_once: bool
 
 
-def persistent(jitted: Any, static: Sequence[int], settings: object) -> Callable[..., Any]:
+def persistent(jitted: _Jitted, static: Sequence[int], settings: object) -> Callable[..., PyTree]:
     """`jitted`, which `jax.jit` made with these static arguments and further settings."""
     through_jax = jitted._cache_miss
 
-    def on_miss(*arguments: Any) -> tuple[Any, _Dispatch | None, bool]:
+    @without_garbage_collection()
+    def on_miss(*arguments: PyTree) -> tuple[PyTree, _Dispatch | None, bool]:
         call = _Call.of(jitted, static, arguments)
         if call is None:
             return through_jax(*arguments)
@@ -75,7 +82,7 @@ def persistent(jitted: Any, static: Sequence[int], settings: object) -> Callable
     return dispatcher
 
 
-def pinned(function: Any, *arguments: object) -> Callable[..., Any] | None:
+def pinned(function: _Jitted, *arguments: object) -> Callable[..., PyTree] | None:
     """The program that a `persistent` function runs for these arguments, once it has run it.
 
     It takes only arguments of the same shapes, and ignores the settings of the calling thread.
@@ -86,7 +93,7 @@ def pinned(function: Any, *arguments: object) -> Callable[..., Any] | None:
     return lambda *others: _run(dispatch, static, others)
 
 
-def cached_like_a_trace(function: Callable[..., Any]) -> Callable[..., Any]:
+def cached_like_a_trace(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A cache that knows JAX's settings, and that `jax.clear_caches` empties."""
     return util.cache()(function)
 
@@ -101,7 +108,7 @@ class _Call:
     """A call from Python that the dispatcher has not met before. `key` is set if it is wanted."""
 
     def __init__(
-        self, jitted: Any, arguments: Sequence[object], signature: object, folder: Path
+        self, jitted: _Jitted, arguments: Sequence[object], signature: object, folder: Path
     ) -> None:
         self._jitted, self._arguments, self._folder = jitted, arguments, folder
         self._describer, self.signature = Describer(), signature
@@ -110,7 +117,9 @@ class _Call:
         self._header: bytes | None = None
 
     @classmethod
-    def of(cls, jitted: Any, static: Sequence[int], arguments: Sequence[object]) -> "_Call | None":
+    def of(
+        cls, jitted: _Jitted, static: Sequence[int], arguments: Sequence[object]
+    ) -> "_Call | None":
         """None unless it is eager, on the first CPU, and there is a folder."""
         if not core.trace_state_clean() or config.debug_nans.value or config.debug_infs.value:
             return None
@@ -195,7 +204,7 @@ class _Call:
         return f"{self._jitted.__name__.strip('_<>')}-{key}"
 
 
-def _attempt(action: Callable[..., Any], *arguments: object) -> Any:
+def _attempt(action: Callable[..., PyTree], *arguments: object) -> Any:
     """Its result, or None. No fault of the cache may stop a call that JAX alone could make."""
     try:
         return action(*arguments)
@@ -204,7 +213,7 @@ def _attempt(action: Callable[..., Any], *arguments: object) -> Any:
         return None
 
 
-def _types(avals: Sequence[Any]) -> tuple[tuple[tuple[int, ...], Any, bool], ...]:
+def _types(avals: Sequence[core.ShapedArray]) -> tuple[_Type, ...]:
     return tuple((x.shape, x.dtype, x.weak_type) for x in avals)
 
 
@@ -220,12 +229,13 @@ def _interface_of(lowered: Any) -> _Interface | None:
 
 
 def _dispatch(executable: Any, interface: _Interface) -> _Dispatch:
-    def stand_in(shape: tuple[int, ...], dtype: Any, weak: bool) -> Any:
+    def stand_in(shape: tuple[int, ...], dtype: Any, weak: bool) -> object:
         aval = core.ShapedArray(shape, dtype, weak)
         if isinstance(dtype, np.dtype):
             return aval
         bits = core.physical_aval(aval)
-        return jax.random.wrap_key_data(np.zeros(bits.shape, bits.dtype), dtype=dtype)
+        zeros = jax.device_put(np.zeros(bits.shape, bits.dtype))
+        return jax.random.wrap_key_data(zeros, dtype=dtype)
 
     # To the dispatcher, a random key is a node that holds an array of bits.
     results = jax.tree.unflatten(interface.results, [stand_in(*x) for x in interface.types])
@@ -245,14 +255,14 @@ def _dispatch(executable: Any, interface: _Interface) -> _Dispatch:
 
 
 def _dispatcher(
-    plain: Callable[..., Any], on_miss: Callable[..., Any], static: Sequence[int]
+    plain: Callable[..., PyTree], on_miss: Callable[..., PyTree], static: Sequence[int]
 ) -> Any:
     """It calls `plain` only under `disable_jit`."""
     name, keys = getattr(plain, "__name__", "program"), pxla.JitGlobalCppCacheKeys()
     return _jax.pjit(name, plain, on_miss, static, (), keys, dispatch_registry, pxla.cc_shard_arg)
 
 
-def _run(dispatch: _Dispatch, static: Sequence[int], arguments: Sequence[object]) -> Any:
+def _run(dispatch: _Dispatch, static: Sequence[int], arguments: Sequence[object]) -> PyTree:
     """A dispatcher's first call only tells it what to run. It may refuse unusual arguments."""
     once = _dispatcher(lambda *_: _NOT_RUN, lambda *_: (_NOT_RUN, dispatch, False), static)
     once(*arguments)

@@ -25,18 +25,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import eval_jaxpr
+from jax.core import ShapedArray, eval_jaxpr
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters.ad import Zero, is_undefined_primal, primitive_jvps, primitive_transposes
 from jax.interpreters.batching import fancy_primitive_batchers
-from jax.interpreters.mlir import ir_constant, lower_fun, register_lowering
+from jax.interpreters.mlir import LoweringRuleContext, ir_constant, lower_fun, register_lowering
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from jaxqgsf._xla.collector import without_garbage_collection
 from jaxqgsf._xla.decompose import BY_DESIGN
 from jaxqgsf._xla.emit import emit_call
 from jaxqgsf._xla.fallback import log_fallback
 from jaxqgsf._xla.nodes import UnsupportedError
+from jaxqgsf._xla.stage import Value
 from jaxqgsf._xla.translate import translate, without_rule
 
 _Out = TypeVar("_Out")
@@ -78,21 +80,25 @@ def _can_translate(jaxpr: Jaxpr) -> bool:
     return not missing and not jaxpr.effects
 
 
-def _evaluate(*operands: Any, jaxpr: Jaxpr) -> list[Array]:
+def _evaluate(*operands: Array, jaxpr: Jaxpr) -> list[Array]:
     return eval_jaxpr(jaxpr, [], *operands)
 
 
-def _partial(jaxpr: Jaxpr, operands: Sequence[Any], free: Sequence[int]) -> Callable[..., Any]:
+def _partial(
+    jaxpr: Jaxpr, operands: Sequence[Array], free: Sequence[int]
+) -> Callable[..., list[Array]]:
     """The kernel's body as a function of the operands at positions `free` alone."""
 
-    def body(*values: Any) -> list[Array]:
+    def body(*values: Array) -> list[Array]:
         given = dict(zip(free, values, strict=True))
         return _evaluate(*(given.get(i, x) for i, x in enumerate(operands)), jaxpr=jaxpr)
 
     return body
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | Zero], *, jaxpr: Jaxpr
+) -> tuple[list[Array], list[Array | Zero]]:
     # Two kernels, so that reverse mode finds the linear half ready to transpose.
     free = [i for i, tangent in enumerate(tangents) if type(tangent) is not Zero]
     body = _partial(jaxpr, primals, free)
@@ -105,7 +111,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> tu
             for x, y in zip(pushed, results, strict=True)
         ]
 
-    def linearized() -> tuple[list[Array], Any]:
+    def linearized() -> tuple[list[Array], Partial]:
         results, linear = jax.linearize(body, *(primals[i] for i in free))
         # In jax 0.10.0 `linear` hides its zeros from `jax.tree`, and they would leak as tracers.
         closed = jax.make_jaxpr(lambda *x: list(filter(_is_dense, linear(*x))))(*moving)
@@ -117,27 +123,29 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> tu
     return results, [next(pushed) if _is_dense(aval) else Zero(aval) for aval in avals]
 
 
-def _is_dense(tangent: Any) -> bool:
+def _is_dense(tangent: Array | ShapedArray) -> bool:
     return tangent.dtype != jax.dtypes.float0
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Jaxpr) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Array | Zero], *operands: Any, jaxpr: Jaxpr
+) -> list[Array | None]:
     free = [i for i, x in enumerate(operands) if is_undefined_primal(x)]
     used = [i for i, x in enumerate(cotangents) if type(x) is not Zero]
     body = _partial(jaxpr, operands, free)
 
-    def linear(*values: Any) -> list[Array]:
+    def linear(*values: Array) -> list[Array]:
         results = body(*values)
         return [results[i] for i in used]
 
-    pull = jax.linear_transpose(linear, *(operands[i].aval for i in free))
-    pulled = iter(as_kernel(lambda: pull([cotangents[i] for i in used])))
-    return [next(pulled) if i in free else None for i in range(len(operands))]
+    transposed = jax.linear_transpose(linear, *(operands[i].aval for i in free))
+    results = iter(as_kernel(lambda: transposed([cotangents[i] for i in used])))
+    return [next(results) if i in free else None for i in range(len(operands))]
 
 
 def _batch(
-    axis: Any, operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: Jaxpr
-) -> tuple[Any, Any]:
+    axis: Any, operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: Jaxpr
+) -> tuple[Sequence[Array], Sequence[int | None]]:
     free = [i for i, at in enumerate(axes) if at is not None]
     if not free:
         results = _kernel_p.bind(*operands, jaxpr=jaxpr)
@@ -145,10 +153,11 @@ def _batch(
     body = _partial(jaxpr, operands, free)
 
     def in_turn(*batch: Array) -> list[Array]:
-        # A few runs at a time stay in a core's cache. How many is for `translate` to say.
+        # A few runs at a time stay in a core's cache. How many is for `translate` to say. Several
+        # kernels would not use more cores, since XLA runs them in turn.
         return as_kernel(lambda: lax.map(lambda run: body(*run), batch))
 
-    batch = [jnp.moveaxis(operands[i], axes[i], 0) for i in free]
+    batch = [jnp.moveaxis(x, at, 0) for x, at in zip(operands, axes, strict=True) if at is not None]
     if axis.explicit_mesh_axis:
         results = jax.vmap(body)(*batch)
     else:
@@ -156,12 +165,13 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _is_on_one_cpu(ctx: Any) -> bool:
+def _is_on_one_cpu(ctx: LoweringRuleContext) -> bool:
     """XLA may put collectives anywhere in a program that it partitions, and a kernel has none.
 
     An exported program must outlive this jaxlib, so it has no kernels either.
     """
-    module, context = ctx.module_context, ctx.module_context.axis_context
+    module = ctx.module_context
+    context: Any = module.axis_context
     if module.lowering_parameters.for_export:
         return False
     if hasattr(context, "manual_axes"):
@@ -169,7 +179,8 @@ def _is_on_one_cpu(ctx: Any) -> bool:
     return getattr(context, "num_devices", 1) == 1
 
 
-def _lower_kernel(ctx: Any, *operands: Any, jaxpr: Jaxpr) -> Any:
+@without_garbage_collection()
+def _lower_kernel(ctx: LoweringRuleContext, *operands: Value, jaxpr: Jaxpr) -> Sequence[Value]:
     try:
         if _is_on_one_cpu(ctx):
             return emit_call(ctx.module_context, translate(jaxpr), operands, ctx.avals_out)

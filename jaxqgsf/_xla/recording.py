@@ -6,7 +6,7 @@ can be looked up on disk after tracing only this function, which takes milliseco
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxqgsf._xla.description import Describer, Recorded, digest
@@ -46,7 +45,9 @@ def recorded(function: Callable[..., Array], *shapes: PyTree) -> Callable[..., A
 
 @cached_like_a_trace
 def _recorded(
-    function: Callable[..., Array], structure: PyTreeDef, types: tuple[tuple[Any, Any], ...]
+    function: Callable[..., Array],
+    structure: Hashable,
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...],
 ) -> Callable[..., Array]:
     def trace(precision: np.dtype) -> ClosedJaxpr:
         leaves = [
@@ -55,7 +56,7 @@ def _recorded(
         ]
         with jax.numpy_dtype_promotion("standard"):
             closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)))(
-                *structure.unflatten(leaves)
+                *jax.tree.unflatten(structure, leaves)
             )
         # The user may yet write to an array that the function closes over.
         return ClosedJaxpr(closed.jaxpr, [np.array(x) for x in closed.consts])

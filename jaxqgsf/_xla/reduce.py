@@ -11,6 +11,8 @@ from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import Index, Read, fixed
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, pieces
 
+# The code grows with the number of terms. So a sum of more than _MOST_TERMS first adds up to _TERMS
+# slices of itself, in a loop, and then sums what that gives.
 _TERMS, _MOST_TERMS = 8, 16
 
 

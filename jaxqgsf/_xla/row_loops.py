@@ -27,7 +27,9 @@ from jaxqgsf._xla.stage import (
     reshaped,
 )
 
-_ROWS_A_TURN, _MOST_PARTS = 12, 4
+# A pass of the loop costs as much as a row or two, so each takes several rows, from a few parts of
+# the batch that lie far apart. More would only make the code longer.
+_ROWS_A_PASS, _MOST_PARTS = 12, 4
 
 
 def emit_rows(homes: Homes, node: Node) -> Value:
@@ -52,9 +54,9 @@ def emit_rows(homes: Homes, node: Node) -> Value:
         return hlo.broadcast_in_dim(array_type(shape, read.node.dtype), reshaped(value, ()), [])
 
     def gather(rows: Value, k: int, count: Value) -> Value:
-        found = hlo.dynamic_slice(table, [part(places, k, count, ()), zero, zero], row)
+        taken = hlo.dynamic_slice(table, [part(places, k, count, ()), zero, zero], row)
         place = hlo.add(count, filled(k * batch[-1], UNSIGNED))
-        return hlo.dynamic_update_slice(rows, found, [place, zero, zero])
+        return hlo.dynamic_update_slice(rows, taken, [place, zero, zero])
 
     def scatter(table: Value, k: int, count: Value) -> Value:
         def computed(x: Formula | int) -> Value:
@@ -82,8 +84,7 @@ def _for_each(
     would have to wait for the one before.
     """
     *others, length = batch
-    # A turn of the loop costs as much as a row or two, so each takes several, from far apart.
-    spare = min(_ROWS_A_TURN // math.prod(others), _MOST_PARTS) if length >= LONG else 1
+    spare = min(_ROWS_A_PASS // math.prod(others), _MOST_PARTS) if length >= LONG else 1
     parts = next(k for k in range(max(spare, 1), 0, -1) if length % k == 0)
     kinds = [array_type((), UNSIGNED), start.type]
     loop = hlo.WhileOp(kinds, [filled(0, UNSIGNED), start])

@@ -7,7 +7,8 @@ from jaxqgsf._xla.loop_order import LONG
 from jaxqgsf._xla.nodes import COSTLY, UNSIGNED, Node, Read, UnsupportedError, whole
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, everywhere, lanes_of, long_axes, over
 
-# A scatter works out each row where it is added, by operations up to this depth.
+# A scatter works out each row where it is added, which saves storing the rows. Operations are
+# written out for each row that a pass takes, so only those up to this depth are.
 _DEEPEST = 4
 
 

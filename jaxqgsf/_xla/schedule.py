@@ -7,9 +7,11 @@ from typing import NamedTuple
 from jaxqgsf._xla.bundles import Sources, bundled, worth_bundling
 from jaxqgsf._xla.nodes import COSTLY, Block, Node, Read
 
-# A shared value is worked out again wherever it is used, if that adds no more operations.
+# A stored value costs a call and a loop, so one that several stages use is worked out again in
+# each, if that adds no more operations than this.
 _MOST_REPEATED = 12
-# The terms of a fold are computed in place, to this depth.
+# The terms of a fold are computed in place, which saves storing them. Each is written out once for
+# each part of the fold, so deeper ones would make the code long.
 _DEEPEST_TERM = 4
 
 
@@ -144,15 +146,15 @@ def _is_heavy(node: Node) -> bool:
 
 
 def _sources(root: Node, stored: set[Node]) -> Sources:
-    found: Sources = {}
+    sources: Sources = {}
     waiting, seen = [(root, True)], set()
     while waiting:
         node, direct = waiting.pop()
         for read in _reads(node):
             further = read.node, direct and _is_direct(node, read)
             if read.node in stored:
-                found[read.node] = further[1] and found.get(read.node, True)
+                sources[read.node] = further[1] and sources.get(read.node, True)
             elif further not in seen:
                 seen.add(further)
                 waiting.append(further)
-    return found
+    return sources

@@ -13,6 +13,7 @@ from jax.interpreters.mlir import dtype_to_ir_type
 from jaxqgsf._xla.graph import Graph
 from jaxqgsf._xla.nodes import BOOL, COSTLY, INDEX, Index, Node, Read, whole
 
+# MLIR's bindings come without usable types.
 hlo: Any = stablehlo
 Value = Any
 Homes = dict[Node, tuple[Value, tuple[Index, ...]]]
@@ -59,7 +60,9 @@ class Stage:
     def _planned(self) -> dict[Read, Sequence[Read]]:
         """Every read, after its operands. A recursion would go too deep."""
         steps: dict[Read, Sequence[Read]] = {}
-        waiting: list[tuple[Read, Any]] = [(whole(x), None) for x in self._nodes[::-1]]
+        waiting: list[tuple[Read, Sequence[Read] | None]] = [
+            (whole(x), None) for x in self._nodes[::-1]
+        ]
         while waiting:
             read, operands = waiting.pop()
             if read in steps:
@@ -119,7 +122,7 @@ class Stage:
         return [result]
 
 
-def array_type(shape: Sequence[int], dtype: np.dtype) -> Any:
+def array_type(shape: Sequence[int], dtype: np.dtype) -> ir.RankedTensorType:
     return ir.RankedTensorType.get(shape, dtype_to_ir_type(dtype))
 
 
@@ -129,7 +132,7 @@ def reshaped(value: Value, shape: Sequence[int]) -> Value:
     return hlo.reshape(ir.RankedTensorType.get(shape, value.type.element_type), value)
 
 
-def filled(value: Any, dtype: np.dtype, shape: Sequence[int] = ()) -> Value:
+def filled(value: object, dtype: np.dtype, shape: Sequence[int] = ()) -> Value:
     kind = array_type(shape, dtype)
     number = np.asarray(value, dtype).item()
     element = (ir.FloatAttr if dtype.kind == "f" else ir.IntegerAttr).get(kind.element_type, number)

@@ -16,6 +16,7 @@ from jaxqgsf._xla.nodes import BOOL, INDEX, LANES, Index, Node, Read, fixed, who
 
 At = tuple[Index, ...]
 
+# An array with this many rows is taken to have one for each step, and not for each state.
 _MANY_ROWS = 16
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, UInt32
 
 _Words = UInt32[Array, "*shape"]
 
+# The cipher's own constants.
 _PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
@@ -18,7 +19,7 @@ def threefry(key: UInt32[Array, " 2"], a: _Words, b: _Words) -> tuple[_Words, _W
     keys = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     for k in range(6):
         a, b = a + keys[k % 3], b + (keys[(k + 1) % 3] + np.uint32(k))
-        for turn in _ROTATIONS[k % 2] if k < 5 else ():
+        for shift in _ROTATIONS[k % 2] if k < 5 else ():
             a = lax.add(a, b)
-            b = (lax.shift_left(b, turn) | lax.shift_right_logical(b, np.uint32(32) - turn)) ^ a
+            b = (lax.shift_left(b, shift) | lax.shift_right_logical(b, np.uint32(32) - shift)) ^ a
     return a, b

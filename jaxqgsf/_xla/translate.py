@@ -4,11 +4,12 @@ import collections
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.dtypes import float0
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxqgsf._xla.decompose import decomposed, is_indexing
 from jaxqgsf._xla.indexing import SCATTERS, is_of_rows
@@ -17,11 +18,13 @@ from jaxqgsf._xla.nodes import (
     BOOL,
     INDEX,
     LANES,
+    Atom,
     Block,
     Index,
     Node,
     Read,
     UnsupportedError,
+    aval_of,
     fixed,
     whole,
 )
@@ -35,6 +38,9 @@ _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "
 _LOOPS = frozenset({"cond", "scan", "while"})
 _OF_ROWS = {"gather": gather} | {x: functools.partial(scatter, op) for x, op in SCATTERS.items()}
 _TYPES = frozenset(map(np.dtype, ("bool", "u1", "u2", "u4", "u8", "i4", "i8", "f4", "f8")))
+
+# A step's carry, and its rows of results.
+_Stepped = tuple[Sequence[Tensor], Sequence[Tensor]]
 
 # With larger arrays than this a run fills the vectors by itself. Axes of states do not help.
 _MOST_PER_LANE = 128
@@ -76,24 +82,24 @@ def translate(jaxpr: Jaxpr) -> Tensors:
     return graph
 
 
-def _checked(atom: Any) -> Any:
+def _checked(atom: Atom) -> ShapedArray:
     if getattr(atom.aval, "dtype", None) not in _TYPES:
         raise UnsupportedError(f"an array of type {getattr(atom.aval, 'dtype', atom.aval)}")
-    return atom.aval
+    return aval_of(atom)
 
 
 class _Translation(Tensors):
     # The axis of runs while they are taken side by side, and else nothing.
     lanes: At = ()
 
-    def evaluate(self, jaxpr: Any, operands: Sequence[Tensor]) -> list[Tensor]:
+    def evaluate(self, jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Tensor]) -> list[Tensor]:
         given = [self._array(x) for x in getattr(jaxpr, "consts", ())]
         jaxpr = _opened(jaxpr)
         scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*given, *operands], strict=True))
 
-        def read(atom: Any) -> Tensor:
+        def read(atom: Atom) -> Tensor:
             aval = _checked(atom)
-            return self._array(atom.val, aval) if type(atom) is Literal else scope[atom]
+            return self._array(atom.val, aval) if isinstance(atom, Literal) else scope[atom]
 
         for eqn in jaxpr.eqns:
             # jax 0.10.0 makes the derivatives of integers, which nothing reads.
@@ -110,12 +116,12 @@ class _Translation(Tensors):
             elif is_indexing(eqn) and is_of_rows(eqn):
                 results = _OF_ROWS[name](self, *inputs)
             else:
-                results = self.evaluate(decomposed(eqn), inputs)
+                results = self.evaluate(cast(ClosedJaxpr, decomposed(eqn)), inputs)
             results = [results] if isinstance(results, Tensor) else results
             scope.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _array(self, value: Any, aval: Any = None) -> Tensor:
+    def _array(self, value: object, aval: ShapedArray | None = None) -> Tensor:
         if not isinstance(value, np.ndarray | np.generic | float | int):
             raise UnsupportedError(f"a constant of type {type(value)}")
         value = np.asarray(value, aval and aval.dtype)
@@ -123,7 +129,9 @@ class _Translation(Tensors):
             return self.filled(0, value.shape, value.dtype)
         return over(self.constant(value.squeeze(), value.dtype).node, value.shape)
 
-    def _cond(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> Any:
+    def _cond(
+        self, avals: Sequence[ShapedArray], inputs: Sequence[Tensor], **params: Any
+    ) -> list[Tensor]:
         branches = _for_cpu(params)["branches"]
         if len(branches) == 1:
             return self.evaluate(branches[0], inputs[1:])
@@ -136,7 +144,9 @@ class _Translation(Tensors):
         nodes = self._results(self.here("BRANCH", [whole(which)], (), BOOL, blocks))
         return [self._over(node, aval.shape) for node, aval in zip(nodes, avals, strict=True)]
 
-    def _while(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> list[Tensor]:
+    def _while(
+        self, avals: Sequence[ShapedArray], inputs: Sequence[Tensor], **params: Any
+    ) -> list[Tensor]:
         tested, given, start = _cut(inputs, params["cond_nconsts"], params["body_nconsts"])
 
         def packed(carry: Sequence[Tensor]) -> list[Node]:
@@ -149,7 +159,9 @@ class _Translation(Tensors):
 
         return self._unpacked(self._loop(packed(start), body), start)
 
-    def _scan(self, avals: Any, inputs: Sequence[Tensor], **params: Any) -> list[Tensor]:
+    def _scan(
+        self, avals: Sequence[ShapedArray], inputs: Sequence[Tensor], **params: Any
+    ) -> list[Tensor]:
         body, length = params["jaxpr"], params["length"]
         if "ft_in" in params:
             counts = [len(part) for part in params["ft_in"].unpack()][:2]
@@ -164,7 +176,7 @@ class _Translation(Tensors):
             finally:
                 self.lanes = ()
 
-        def step(carry: Sequence[Tensor], index: Index) -> tuple[Any, Any]:
+        def step(carry: Sequence[Tensor], index: Index) -> _Stepped:
             results = self.evaluate(body, [*given, *carry, *(_row(x, index) for x in xs)])
             return results[: len(start)], results[len(start) :]
 
@@ -184,7 +196,7 @@ class _Translation(Tensors):
 
     def _side_by_side(
         self,
-        body: Any,
+        body: Jaxpr | ClosedJaxpr,
         length: int,
         given: Sequence[Tensor],
         totals: Sequence[Tensor],
@@ -199,7 +211,7 @@ class _Translation(Tensors):
             first = self.apply("min", INDEX, first, self.constant(length - WIDTH, INDEX))
             return Index(LANES, WIDTH, 0, first.node)
 
-        def step(_: Any, index: Index) -> tuple[Any, Any]:
+        def step(_: object, index: Index) -> _Stepped:
             self.lanes = (Index(LANES, WIDTH),)
             rows = [self._over(self.joined(_row(x, index), self.lanes), x.shape[1:]) for x in xs]
             results = self.evaluate(body, [*given, *zeros, *rows])
@@ -217,7 +229,7 @@ class _Translation(Tensors):
         self,
         times: int,
         place: Callable[[Read], Index],
-        step: Callable[[Sequence[Tensor], Index], tuple[Sequence[Tensor], Sequence[Tensor]]],
+        step: Callable[[Sequence[Tensor], Index], _Stepped],
         start: Sequence[Tensor],
         kinds: Sequence[tuple[tuple[int, ...], np.dtype]],
     ) -> list[Tensor]:
@@ -289,11 +301,11 @@ class _Translation(Tensors):
         return self.array(x.at(()), ())
 
 
-def _opened(jaxpr: Any) -> Jaxpr:
-    return getattr(jaxpr, "jaxpr", jaxpr)
+def _opened(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
 
 
-def _cut(items: Sequence[Any], first: int, second: int) -> tuple[Any, Any, Any]:
+def _cut(items: Sequence[Tensor], first: int, second: int) -> tuple[Sequence[Tensor], ...]:
     return items[:first], items[first : first + second], items[first + second :]
 
 
@@ -310,7 +322,7 @@ def _suits_lanes(body: Jaxpr, consts: int, carries: int) -> bool:
     for atom in body.outvars:
         users[id(atom)].append(None)
 
-    def is_total(atom: Any, result: Any) -> bool:
+    def is_total(atom: Atom, result: Atom) -> bool:
         while len(users[id(atom)]) == 1 and (eqn := users[id(atom)][0]):
             if eqn.primitive.name not in ("add", "add_any"):
                 return False
@@ -327,7 +339,7 @@ def _largest(body: Jaxpr) -> int:
 
     def visit(jaxpr: Jaxpr, looped: bool) -> None:
         for eqn in jaxpr.eqns:
-            avals: list[Any] = [x.aval for x in eqn.outvars]
+            avals = map(aval_of, eqn.outvars)
             sizes[looped] += [math.prod(n for n in x.shape if n > FEW_STATES) for x in avals]
             for inner in jaxprs_in_params(eqn.params):
                 visit(inner, looped or eqn.primitive.name == "scan")
