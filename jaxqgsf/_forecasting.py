@@ -87,19 +87,16 @@ class Forecast(eqx.Module):
             assert np.allclose(ahead.probability(np.arange(-8, 9)).sum(1), 1)
             ```
         """
-        readings, p = (
-            jnp.atleast_1d(host_readings(readings, "readings")),
-            self.output_mean.shape[-1],
-        )
+        readings = jnp.atleast_1d(host_readings(readings, "readings"))
+        p = self.output_mean.shape[-1]
         if readings.ndim == 1:
             readings = jnp.repeat(readings[:, None], p, axis=1)
         if readings.shape[1:] != (p,):
             raise ValueError(f"readings must have shape (L,) or (L, {p}); got {readings.shape}")
         # This refuses a reading that the quantizer cannot give.
         self.quantizer.cells(readings)
-        return probability_of(readings[:, None], self.quantizer, self.output_mixtures).swapaxes(
-            0, 1
-        )
+        probabilities = probability_of(readings[:, None], self.quantizer, self.output_mixtures)
+        return probabilities.swapaxes(0, 1)
 
 
 def forecast(

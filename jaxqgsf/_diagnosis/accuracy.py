@@ -16,6 +16,7 @@ from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._xla.boundary import compiled
 
+# The spread of this many particle filters gives their own error. Each one more costs a whole run.
 _RUNS = 8
 # In deviations. An error of this size adds a quarter of a percent to the mean squared error.
 _TOLERATED = 0.05
@@ -40,15 +41,14 @@ class Accuracy(eqx.Module):
 
     def __str__(self) -> str:
         error, uncertainty = float(self.error), float(self.uncertainty)
-        found = (
-            f"The filtered mean is {error:.3f} +/- {uncertainty:.3f} standard deviations from exact"
-        )
+        distance = f"{error:.3f} +/- {uncertainty:.3f} standard deviations"
+        summary = f"The filtered mean is {distance} from exact"
         if error - uncertainty > _TOLERATED:
-            return f"{found}, which is too far: {self._remedy}."
+            return f"{summary}, which is too far: {self._remedy}."
         if error + uncertainty > _TOLERATED:
-            return f"{found}. To tell whether that is within {_TOLERATED}, raise particles."
+            return f"{summary}. To tell whether that is within {_TOLERATED}, raise particles."
         if error <= _TOLERATED:
-            return f"{found}, which is near enough."
+            return f"{summary}, which is near enough."
         return "The accuracy is unknown, since the particle filter failed on these readings."
 
 
@@ -56,7 +56,7 @@ class Accuracy(eqx.Module):
 def accuracy_of(
     key: PRNGKeyArray, problem: Problem, mean: Float[Array, "T n"], particles: int
 ) -> Accuracy:
-    """`mean` is what the problem's method gave."""
+    """The accuracy of `mean`, which is what the problem's method gave."""
     problem = validated(problem)
     kind = RaoBlackwellFilter if problem.model.is_linear else ParticleFilter
 

@@ -37,6 +37,7 @@ from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled
 from jaxqgsf._xla.padding import draws_by_position
 
+# The share of logs from a right model that fail, shared among all tests as Bonferroni does.
 _FALSE_ALARMS = 0.01
 _MOST_SURPRISING = 10
 _HINTS = {
@@ -54,7 +55,7 @@ class Diagnosis(eqx.Module):
 
     Attributes:
         residuals: (T, p). Under a right model, each channel's are independent and standard normal.
-            They are NaN where a reading is missing, or is drawn to be a glitch.
+            They are NaN where a reading is missing, or is drawn to be an outlier.
         tail_probability: (T, p), that of a reading this far out or further, on either side.
         surprising: Up to ten rows of (step, channel), the least `tail_probability` first.
         autocorrelation: (lags, p). Row k - 1 is the residuals' at lag k.
@@ -171,7 +172,7 @@ def diagnose(
 
 
 def compared(diagnosis: Diagnosis, problem: Problem) -> Diagnosis:
-    """Failed, if a standard model does far better."""
+    """The diagnosis, marked as failed if a standard model does far better."""
     better = None if is_traced(diagnosis) else better_model(problem, problem.method)
     if better is None:
         return diagnosis
@@ -212,7 +213,7 @@ def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, tuple[_T
 def _on_the_circle(
     z: Belief, bounds: Bounds, centre: Float[Array, " p"], variance: Float[Array, " p"]
 ) -> tuple[list[Array], list[Array]]:
-    """The same over all turns, on a circle that is cut at the cells' edge opposite `centre`."""
+    """The tails summed over all periods, on a circle cut at the cell edge opposite `centre`."""
     assert bounds.period is not None
     period, cut = bounds.period, centre - bounds.period / 2
     cut += jnp.where(bounds.width > 0, wrapped_difference(bounds.lower - cut, bounds.width), 0)
@@ -220,8 +221,8 @@ def _on_the_circle(
     edges = [jnp.clip(x, cut, cut + period) for x in (bounds.lower, bounds.upper)]
     mirrored = z.mirrored()
 
-    def on(_: None, turn: Array) -> tuple[None, tuple[list[Array], list[Array]]]:
-        start, *own, end = (x + turn * period for x in (cut, *edges, cut + period))
+    def on(_: None, count: Array) -> tuple[None, tuple[list[Array], list[Array]]]:
+        start, *own, end = (x + count * period for x in (cut, *edges, cut + period))
         below = [z.cdf(x) - z.cdf(start) for x in own]
         return None, (below, [mirrored.cdf(-x) - mirrored.cdf(-end) for x in own])
 
@@ -272,7 +273,7 @@ def _from_tails(
     below, above, seen, outlier = probabilities
     tests = {}
     if outlier is not None:
-        # With each left out by its own probability of being junk, the rest are a fair sample.
+        # With each dropped by its own probability of being an outlier, the rest are a fair sample.
         aside = (
             jax.random.uniform(jax.random.fold_in(key, 2), seen.shape, outlier[0].dtype)
             < outlier[0]
@@ -332,12 +333,10 @@ def _tests(
         count_given = jnp.maximum(given.sum(0, keepdims=True, dtype=u.dtype), 1)
         centred = jnp.where(given, u - jnp.nansum(u, 0, keepdims=True) / count_given, 0)
         regressors = jnp.concatenate([centred, jnp.pad(centred, ((1, 0), (0, 0)))[:-1]], axis=1)
-        factor = linalg.factor(
-            linalg.einsum("ti,tj,tp->ijp", regressors, regressors, present), 1e-5
-        )
-        white = linalg.apply_each(
-            factor.whitener, linalg.einsum("ti,tp->ip", regressors, residuals)
-        )
+        gram = linalg.einsum("ti,tj,tp->ijp", regressors, regressors, present)
+        factor = linalg.factor(gram, 1e-5)
+        cross = linalg.einsum("ti,tp->ip", regressors, residuals)
+        white = linalg.apply_each(factor.whitener, cross)
         p_values["inputs"] = _chi_square((white**2).sum(0), jnp.maximum(factor.positive.sum(0), 1))
     variance = jnp.where(squares > 0, squares / count, 1)
     return products / jnp.maximum(pairs, 1) / variance[None], p_values

@@ -8,17 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxqgsf._arrays import AnyArray
+
+# log(2) in two parts, for Cody and Waite's range reduction.
 _LOG_2 = 0.693145751953125, 1.4286068203094173e-06
 
 
-def epsilon(x: Any) -> float:
+def epsilon(x: AnyArray) -> float:
     """The relative rounding error of `x`'s type."""
     return float(jnp.finfo(x.dtype).eps)
 
 
-def tiny(x: Any) -> float:
+def tiny(x: AnyArray) -> float:
     """A positive number that adds nothing to any other, and whose inverse square is finite."""
     return float(jnp.finfo(x.dtype).tiny) ** 0.45
 
@@ -53,7 +56,7 @@ def divide(x: Float[Array, "..."], y: Float[Array, "..."]) -> Float[Array, "..."
 
 
 @divide.defjvp
-def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _divide_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     ratio = divide(x, y)
     return ratio, (dx - ratio * dy) * (1 / y)
@@ -67,7 +70,7 @@ def rsqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @rsqrt.defjvp
-def _rsqrt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rsqrt_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     root = rsqrt(*primals)
     return root, tangents[0] * (root * root) * (-0.5 * root)
 
@@ -96,7 +99,7 @@ def fast_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @fast_log.defjvp
-def _fast_log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _fast_log_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return fast_log(*primals), tangents[0] / primals[0]
 
 
@@ -115,6 +118,6 @@ def fast_exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @fast_exp.defjvp
-def _fast_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _fast_exp_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     value = fast_exp(*primals)
     return value, value * tangents[0]

@@ -57,18 +57,17 @@ class Bank(NamedTuple):
                 loadings = _widest(lax.stop_gradient(white * jnp.sqrt(prior.weights)[None]), d)
             view = linalg.apply(loadings.T, factor.whitener)
             # Along a direction with no variance any shape will do, but it must have one.
-            known = linalg.congruence(loadings.T, jnp.diag(~factor.positive).astype(mean.dtype))
+            filler = linalg.congruence(loadings.T, jnp.diag(~factor.positive).astype(mean.dtype))
             centred = prior._replace(means=prior.means - mean[:, None])
-            shape = centred.mapped(view, 0 * mean[:d], known)
+            shape = centred.mapped(view, 0 * mean[:d], filler)
             if len(prior.weights) > capacity:
                 shape = reduce_mixture(shape, capacity).merged
             # Padding may lie anywhere, and the lattice needs it near.
             shape = shape.unshared().padded(capacity)
             live = shape.weights > 0
             means = jnp.where(live[None], shape.means, 0)
-            shape = shape._replace(
-                means=means, covs=jnp.where(live[None, None], shape.covs, standard.covs)
-            )
+            covs = jnp.where(live[None, None], shape.covs, standard.covs)
+            shape = shape._replace(means=means, covs=covs)
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (loadings, shape))
         return cls(mean, factor.root, each[0], each[1], groups)
 
@@ -90,14 +89,13 @@ class Bank(NamedTuple):
         return self.loadings.shape[-2], self.loadings.shape[-1]
 
     def resumed(self, earlier: "Bank | None") -> "Bank":
-        """With the shapes that an earlier run left, if its moments are still these."""
+        """This bank with the shapes that an earlier run left, if their moments are the same."""
         if earlier is None:
             return self
         capacity, stored = self.capacity, earlier.capacity
         if self.loadings.shape == earlier.loadings.shape and stored < capacity:
-            earlier = earlier._replace(
-                shapes=jax.vmap(lambda x: x.padded(capacity))(earlier.shapes)
-            )
+            padded = jax.vmap(lambda x: x.padded(capacity))(earlier.shapes)
+            earlier = earlier._replace(shapes=padded)
         if jax.tree.map(jnp.shape, self) != jax.tree.map(jnp.shape, earlier):
             return self
         (mean, cov), (old_mean, old_cov) = lax.stop_gradient((self.moments(), earlier.moments()))
@@ -151,12 +149,12 @@ class Bank(NamedTuple):
             means = linalg.apply(rows, shape.means)
             excess = linalg.apply(rows, shape.covs - linalg.identity(shape.covs))
             own = variances[:, None] + (excess * rows[..., None]).sum(1)
-            found = marginal_cdf(shape.weights, self.mean[:, None] + means, own, x)
-            return found, (shape.weights[None] * means * means).sum(1)
+            values = marginal_cdf(shape.weights, self.mean[:, None] + means, own, x)
+            return values, (shape.weights[None] * means * means).sum(1)
 
-        found, resolved = jax.vmap(view)(self.loadings, self.shapes)
-        best = jnp.arange(len(found))[:, None] == resolved.argmax(0)[None]
-        return jnp.where(best, found, 0).sum(0)
+        values, resolved = jax.vmap(view)(self.loadings, self.shapes)
+        best = jnp.arange(len(values))[:, None] == resolved.argmax(0)[None]
+        return jnp.where(best, values, 0).sum(0)
 
     def components(self) -> Components:
         """One mixture of M components, with the belief's mean and covariance.

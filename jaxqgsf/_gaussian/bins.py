@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import divide, tiny
@@ -105,7 +105,7 @@ def sum_rows(
 
 
 @sum_rows.defjvp
-def _sum_rows_jvp(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _sum_rows_jvp(count: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     # In a gradient this scatter becomes a gather, which has no order to fix.
     return sum_rows(*primals, count), _scattered(tangents[0], primals[1], count)
 

@@ -1,13 +1,13 @@
 """A mixture as the filters carry it: components on the last axis, and padding as zero weight."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import at_most, divide, epsilon, fast_exp, fast_log, rsqrt
@@ -73,7 +73,7 @@ class Components(NamedTuple):
         return None
 
     def resumed(self, earlier: object) -> "Components":
-        """A mixture says it all, so an earlier run's bank adds nothing."""
+        """A single mixture holds its whole shape, so an earlier run's bank adds nothing."""
         return self
 
     def sizes(self) -> tuple[int, int]:
@@ -164,15 +164,17 @@ def _normalised(
 
 
 @_normalised.defjvp
-def _normalised_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _normalised_jvp(
+    primals: PyTree, tangents: PyTree
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # After a surprising reading the sum is minute, and the derivative by a weight that it left next
     # to nothing is huge. Their ratio overflows in float32, unless that weight's factor comes first.
     (weights, logs), (d_weights, d_logs) = primals, tangents
     factors = fast_exp(logs)
     total = (weights * factors).sum()
-    found, factors = divide(weights * factors, total), divide(factors, total)
+    shares, factors = divide(weights * factors, total), divide(factors, total)
     # Only its weight bounds a factor, and padding has none.
     factors = jnp.where(weights > 0, factors, at_most(factors, 1 / epsilon(total)))
-    moved = factors * d_weights + found * d_logs
+    moved = factors * d_weights + shares * d_logs
     growth = moved.sum()
-    return (found, fast_log(total)), (moved - found * growth, growth)
+    return (shares, fast_log(total)), (moved - shares * growth, growth)

@@ -13,7 +13,7 @@ _SHORTEST = 1e-4
 
 
 def reflector(x: Float[Array, " n"], k: Array | int, shortest: Array | float) -> Float[Array, " n"]:
-    """v such that I - v v' turns x, from entry k on, onto axis k.
+    """v such that I - v v' reflects x, from entry k on, onto axis k.
 
     An x below `shortest` is lengthened along that axis, which bounds the derivative.
     """

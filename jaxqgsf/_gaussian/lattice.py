@@ -9,7 +9,7 @@ docs/reduction.md has the derivation.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
 
 KEEP_CHOICES = jax.checkpoint_policies.save_only_these_names("choice")
-"""For `jax.checkpoint`. Worked out again, rounding might give the bins other numbers."""
+"""A `jax.checkpoint` policy that stores the bins, which rounding could change if recomputed."""
 
 KEEP_SUMS = jax.checkpoint_policies.save_only_these_names("choice", "sums")
 """The same for a single reading, whose sums take less time to store than to add up again."""
@@ -131,7 +131,7 @@ def in_passes(capacity: int, count: int) -> tuple[int, ...]:
 
 
 def reduce_mixture(mixture: Components, capacity: int, passes: int = FOR_MODES) -> Merge:
-    """For any mixture whose weights sum to 1."""
+    """Reduce any mixture whose weights sum to 1, in so many passes."""
     return reduce_on_lattice(Children.unsplit(mixture), capacity, in_passes(capacity, passes))
 
 
@@ -181,9 +181,9 @@ def _bins(
     )
     means = centres[:, None] + directions[:, None] * offsets[None]
 
-    def divide_each(bins: Array, _: Any) -> tuple[Array, None]:
+    def divide_each(bins: Array, _: None) -> tuple[Array, None]:
         # The children are taken to be as wide in each bin as they are on average.
-        _, middles, spreads = merge_bins(points, bins, most)
+        middles, spreads = merge_bins(points, bins, most)[1:]
         lattices = _lattice(middles, spreads, spreads + within[..., None], passes[1], normal)
         table = jnp.concatenate([lattices.rows, *(x[:, None] for x in lattices[1:])], 1)
         own = table.reshape(-1, most).T.at[bins].get(**WITHIN)
@@ -243,9 +243,9 @@ def _axes(
 
     if d <= 2:
         # A kernel writes two axes out, and the second needs no search.
-        rest, found = take(among, principal(among, d) if first is None else first)
-        found = [found, take(rest, principal(rest, 1))[1]][:d]
-        return jnp.stack([x[0] for x in found]), jnp.stack([x[1] for x in found])
+        rest, axes = take(among, principal(among, d) if first is None else first)
+        axes = [axes, take(rest, principal(rest, 1))[1]][:d]
+        return jnp.stack([x[0] for x in axes]), jnp.stack([x[1] for x in axes])
 
     def next_axis(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         axis = principal(rest, d)

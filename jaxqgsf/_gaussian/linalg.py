@@ -7,7 +7,7 @@ of a kernel.
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt, tiny
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.loop_order import SHORT, SMALL
 
+# Eliminations of up to this many rows are unrolled. Longer ones would take longer to compile.
 _UNROLLED = 3
 
 # A GPU multiplies float32 in TF32 unless it is told otherwise.
@@ -54,11 +55,10 @@ def identity(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d d *#batch"]:
     return lift(jnp.eye(len(matrix), dtype=matrix.dtype), matrix.ndim)
 
 
-def generic(rows: int, columns: int, dtype: Any) -> Float[Array, "rows columns"]:
+def generic(rows: int, columns: int, dtype: np.dtype) -> Float[Array, "rows columns"]:
     """Where power iterations start: fixed vectors that share no symmetry with any model."""
-    return jnp.asarray(
-        np.cos(np.outer(np.arange(rows) + 0.3, np.arange(columns) + 0.7) ** 2), dtype
-    )
+    phases = np.outer(np.arange(rows) + 0.3, np.arange(columns) + 0.7) ** 2
+    return jnp.asarray(np.cos(phases), dtype)
 
 
 def diagonal(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d *batch"]:
@@ -68,12 +68,12 @@ def diagonal(matrix: Float[Array, "d d *batch"]) -> Float[Array, "d *batch"]:
 def restricted(
     matrix: Float[Array, "d d *batch"], kept: Bool[Array, "d *batch"]
 ) -> Float[Array, "d d *batch"]:
-    """With the other rows and columns zero."""
+    """The matrix with zeros in the rows and columns that are not `kept`."""
     return jnp.where(kept[:, None] & kept[None], matrix, 0)
 
 
 def tidied(cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """For a result: symmetric, and with no variance of zero rounded to below it."""
+    """A covariance fit to report: symmetric, and with no variance rounded to below zero."""
     cov = symmetrize(upper_half(cov))
     return jnp.where((identity(cov) > 0) & (cov < 0), 0, cov)
 
@@ -166,8 +166,8 @@ def factor(
         carry = rest - outer(column, column), inverse - outer(column, row)
         return carry, Factor(column, row, pivot, positive)
 
-    found = for_each_row(eliminate, (cov, identity(cov) + 0 * cov), d)
-    return found._replace(root=transpose(found.root))
+    stacked = for_each_row(eliminate, (cov, identity(cov) + 0 * cov), d)
+    return stacked._replace(root=transpose(stacked.root))
 
 
 def for_each_row(step: Callable[..., PyTree], carry: PyTree, d: int) -> PyTree:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxqgsf._arrays import Numbers, as_floats, as_key, cast, is_traced
 from jaxqgsf._gaussian import linalg
@@ -17,6 +17,7 @@ from jaxqgsf._gaussian.arithmetic import divide, epsilon
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._xla.boundary import compiled
 
+# These narrow a quantile's bracket to 1e-12 of its width, before one Newton step.
 _BISECTIONS = 40
 
 
@@ -57,11 +58,11 @@ class Mixture(eqx.Module):
         self.covs = as_floats(covs, "covs")
         shape, n = self.weights.shape, self.means.shape[-1:]
         self.mask = jnp.ones(shape, bool) if mask is None else jnp.asarray(mask, bool)
-        found = shape, self.means.shape, self.covs.shape, self.mask.shape
-        if not shape or found != (shape, shape + n, shape + n + n, shape):
+        shapes = shape, self.means.shape, self.covs.shape, self.mask.shape
+        if not shape or shapes != (shape, shape + n, shape + n + n, shape):
             raise ValueError(
                 "a Mixture has weights (M,), means (M, n), covs (M, n, n) and mask (M,); "
-                f"got {', '.join(map(str, found))}"
+                f"got {', '.join(map(str, shapes))}"
             )
         if not is_traced(self):
             live = np.asarray(self.mask)
@@ -72,7 +73,7 @@ class Mixture(eqx.Module):
         """M, the number of slots, padding included."""
         return self.weights.shape[-1]
 
-    def __getitem__(self, index: Any) -> "Mixture":
+    def __getitem__(self, index: ArrayLike | slice | Sequence[int]) -> "Mixture":
         """Index the leading axes, as an array's.
 
         Args:
@@ -304,17 +305,19 @@ def to_mixture(components: Components) -> Mixture:
     return Mixture(weights, means.T, jnp.moveaxis(covs, -1, 0), (weights != 0) | are_points)
 
 
-def returned(mixture: Any, hook: str, like: Components, capacity: int | None = None) -> Components:
+def returned(
+    mixture: object, hook: str, like: Components, capacity: int | None = None
+) -> Components:
     """What a user's hook gave, checked, normalised, and padded to `capacity`."""
     if not isinstance(mixture, Mixture):
         raise TypeError(f"{hook} must return a Mixture; got {type(mixture).__name__}")
-    found, n = cast(to_components(mixture), like.means.dtype), len(like.means)
-    if len(found.means) != n or mixture.capacity > (capacity or mixture.capacity):
+    components, n = cast(to_components(mixture), like.means.dtype), len(like.means)
+    if len(components.means) != n or mixture.capacity > (capacity or mixture.capacity):
         most = f" and at most {capacity} components" if capacity else ""
         raise ValueError(
             f"{hook} must return a Mixture of {n} states{most}; its means are {mixture.means.shape}"
         )
-    return normalised(found).padded(capacity or mixture.capacity)
+    return normalised(components).padded(capacity or mixture.capacity)
 
 
 def normalised(components: Components) -> Components:
@@ -322,11 +325,11 @@ def normalised(components: Components) -> Components:
 
 
 @compiled(0)
-def _each(function: Callable[..., Any], mixture: Mixture, x: Array | None = None) -> Any:
+def _each(function: Callable[..., PyTree], mixture: Mixture, x: Array | None = None) -> PyTree:
     """Apply `function(components, point)` over the broadcast leading axes of both."""
     depth = max(mixture.weights.ndim - 1, 0 if x is None else x.ndim - 1)
 
-    def over(mixture: Mixture, x: Array | None, depth: int) -> Any:
+    def over(mixture: Mixture, x: Array | None, depth: int) -> PyTree:
         if depth == 0:
             return function(to_components(mixture), x)
         sizes = [

@@ -50,6 +50,7 @@ _TOLERATED = 1e-3
 _SLOPE = 6e-3
 # Mixed derivatives take n**2 points: for each piece, and for each component, up to these n.
 _MIXED_FOR_PIECES, _MIXED_FOR_COMPONENTS = 4, 16
+# Power iterations for the direction of most curvature. Any direction keeps the moments exact.
 _POWER_STEPS = 3
 
 Judge = Callable[[Float[Array, "e e M"]], Float[Array, "e e M"]]
@@ -103,9 +104,8 @@ def pieces_of(
     if belief.covs.shape[-1] < len(belief.weights):
         values, defined = evaluated(function, belief.means[:n, None])
         flat = jnp.zeros((len(values), n + len(values), 1), values.dtype)
-        added, sound = (
-            (flat[:, n:], True) if noise is None else _mean(noise, belief.means[:n, None])
-        )
+        points = belief.means[:n, None]
+        added, sound = (flat[:, n:], True) if noise is None else _mean(noise, points)
         weights = where_defined(belief.weights, defined & sound)
         x = belief._replace(weights=weights)
         return Pieces(x, belief.covs[:, :n], values[:, 0] + 0 * weights[None], flat[:, :n], added)
@@ -170,20 +170,20 @@ def split(
         # A reflection makes the direction the first axis, along which the stencil then lies.
         first = linalg.identity(roots[:n])[0]
         v = direction + jnp.where(direction[:1] < 0, -first, first)
-        turned = roots - linalg.outer(linalg.apply_each(roots, v), v / jnp.abs(v[:1]))
-        turned *= jnp.where(first > 0, jnp.sqrt(share)[None], 1)[None]
+        reflected = roots - linalg.outer(linalg.apply_each(roots, v), v / jnp.abs(v[:1]))
+        reflected *= jnp.where(first > 0, jnp.sqrt(share)[None], 1)[None]
         x = Components(
             (jnp.asarray(heights, share.dtype)[:, None] * weights[None]).ravel(),
             (means[:, None] + along[:, None] * offsets[None]).reshape(len(means), -1),
             _repeated(covs, len(nodes)),
         )
-        return x, _repeated(turned, len(nodes))
+        return x, _repeated(reflected, len(nodes))
 
     return kernel(pieces)
 
 
 def count_pieces(n: int, capacity: int) -> int:
-    """Into how many a component is split. A small capacity asks for speed."""
+    """The number of pieces that a component is split into. A small capacity asks for speed."""
     return 7 if capacity < 16 else 31 if n == 1 and capacity >= 32 else 15
 
 

@@ -6,13 +6,12 @@ counts for what it does over the Gaussian's whole width.
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxqgsf._gaussian import linalg
 
@@ -22,7 +21,7 @@ _NEAR = 3**0.5
 _NEGLIGIBLE = 1e-5
 
 StateFunction = Callable[[Float[Array, "n *batch"]], Float[Array, "e *batch"]]
-"""It must be a pytree, with all that it depends on among its leaves.
+"""A nonlinear function of states. It must be a pytree, with all its parameters among its leaves.
 
 Points of shape (n, points, M) are a stencil for each of M Gaussians, which an angle keeps together.
 """
@@ -75,8 +74,8 @@ def hessians_of(
     places = np.zeros((n, n, len(entries)))
     for k, (i, j) in enumerate(entries):
         places[i, j, k] = places[j, i, k] = 1
-    found = linalg.apply(jnp.asarray(places.reshape(n * n, -1), pure.dtype), linalg.transpose(pure))
-    return linalg.transpose(found).reshape(e, n, n, count)
+    flat = linalg.apply(jnp.asarray(places.reshape(n * n, -1), pure.dtype), linalg.transpose(pure))
+    return linalg.transpose(flat).reshape(e, n, n, count)
 
 
 def squared(columns: Float[Array, "i k M"]) -> Float[Array, "i i M"]:
@@ -95,21 +94,21 @@ def evaluated(
 
 @jax.custom_jvp
 def _off_undefined(function: StateFunction, points: Array) -> tuple[Array, Bool[Array, " M"]]:
-    """For a derivative, which would spread a NaN of no weight, such points move to sound ones."""
+    """Under differentiation, move undefined points onto defined ones, so that no NaN spreads."""
     return points, jnp.zeros(points.shape[-1], bool)
 
 
 @_off_undefined.defjvp
-def _off_undefined_jvp(primals: Any, tangents: Any) -> Any:
+def _off_undefined_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     function, points = lax.stop_gradient(primals)
     moved = ~jnp.isfinite(function(points)).all((0, 1))
     sound = lax.dynamic_index_in_dim(points, moved.argmin(), 2)
-    found = jnp.where(moved[None, None], sound, primals[1]), moved
-    return found, (tangents[1], np.zeros(moved.shape, jax.dtypes.float0))
+    result = jnp.where(moved[None, None], sound, primals[1]), moved
+    return result, (tangents[1], np.zeros(moved.shape, jax.dtypes.float0))
 
 
 def where_defined(weights: Float[Array, " M"], defined: Bool[Array, " M"]) -> Float[Array, " M"]:
-    """The weights without the other components'; or NaN, unless those are negligible."""
+    """The weights with the undefined components dropped; or NaN, unless those are negligible."""
     kept = jnp.where(defined, weights, 0)
     lost = lax.stop_gradient(weights - kept).sum()
     return kept * jnp.where(lost > _NEGLIGIBLE, jnp.nan, 1 / (1 - lost))

@@ -6,11 +6,11 @@ the tails, and on CPU they are not vectorised.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxqgsf._gaussian.arithmetic import (
     at_least,
@@ -88,10 +88,10 @@ def truncate(
 
 
 @truncate.defjvp
-def _truncate_jvp(primals: Any, tangents: Any) -> tuple[Truncated, Truncated]:
+def _truncate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Truncated, Truncated]:
     # Closed forms: far cheaper than differentiating the polynomials. They are arranged as a shift
     # and a widening, since the two edges' own terms are huge and opposite in a narrow interval.
-    found, low, high = _truncate(*primals)
+    moments, low, high = _truncate(*primals)
     lower, upper, width, decay = primals
     if decay is not None:
         lower, upper = lower + decay.rate, upper + decay.rate
@@ -99,17 +99,19 @@ def _truncate_jvp(primals: Any, tangents: Any) -> tuple[Truncated, Truncated]:
     d_upper = jnp.where(upper > _REACH + at_least(lower, 0), 0, tangents[1])
     shift = 0.5 * (d_lower + d_upper)
     widening = 0.5 * jnp.where(width < _REACH, tangents[2], d_upper - d_lower)
-    pull_low, pull_high = (e.density * (e.distance**2 - found.variance) for e in (low, high))
+    term_low, term_high = (e.density * (e.distance**2 - moments.variance) for e in (low, high))
     lean = high.density * high.distance - low.density * low.distance
-    growth = (low.density + high.density) * widening - found.mean * shift
-    d_mean = (1 - found.variance) * shift + lean * widening
+    growth = (low.density + high.density) * widening - moments.mean * shift
+    d_mean = (1 - moments.variance) * shift + lean * widening
     if decay is not None:
         d_rate, d_anchor = tangents[3]
-        growth += decay.rate * (d_anchor - shift) - (found.mean - decay.anchor) * d_rate
-        d_mean -= found.variance * d_rate
+        growth += decay.rate * (d_anchor - shift) - (moments.mean - decay.anchor) * d_rate
+        d_mean -= moments.variance * d_rate
         shift += d_rate
-    d_variance = (pull_high - pull_low) * shift + (pull_high + pull_low) * widening
-    return found, Truncated(jnp.zeros_like(found.exponent), found.mass * growth, d_mean, d_variance)
+    d_variance = (term_high - term_low) * shift + (term_high + term_low) * widening
+    return moments, Truncated(
+        jnp.zeros_like(moments.exponent), moments.mass * growth, d_mean, d_variance
+    )
 
 
 @jax.custom_jvp
@@ -138,13 +140,9 @@ def _density(x: Array) -> Array:
     return fast_exp(-0.5 * clip(x, -_REACH, _REACH) ** 2) * (1 / math.sqrt(2 * math.pi))
 
 
-def _is_double(x: Array) -> bool:
-    return x.dtype == jnp.float64
-
-
 def _tail_integrals(x: Array) -> tuple[Array, Array, Array]:
     """I_0, I_1 and I_2 from their ratio, by recurrences that only add positive terms."""
-    numerator, denominator = _RATIO_64 if _is_double(x) else _RATIO_32
+    numerator, denominator = _RATIO_64 if x.dtype == jnp.float64 else _RATIO_32
     bounded = at_most(x, 1e6)
     ratio = polynomial(numerator, bounded) / polynomial(denominator, bounded)
     first = 1 / (x * (x + ratio) + 1)
@@ -184,14 +182,14 @@ def _truncate(
     # about the centre term by term; its coefficients follow the Hermite recurrence.
     half = 0.5 * width
     centre = near + half
-    count, limit = _SERIES_64 if _is_double(half) else _SERIES_32
+    count, limit = _SERIES_64 if half.dtype == jnp.float64 else _SERIES_32
     narrow = (half < limit) & (half * centre < limit)
     slope, curvature = (jnp.where(narrow, half * x, 0) for x in (centre, half))
     terms = [1.0, -slope]
     for k in range(2, count):
         terms.append((slope * terms[-1] + curvature * terms[-2]) * (-1 / k))
 
-    def series(power: int) -> Any:
+    def series(power: int) -> ArrayLike:
         return sum(terms[k] * (1 / (k + power + 1)) for k in range(power % 2, count, 2))
 
     origin = jnp.where(narrow, centre, peak)
@@ -208,7 +206,7 @@ def _truncate(
         origin = jnp.where(outside | narrow, edge + jnp.where(narrow, sign * half, 0), -decay.rate)
         exponent = 0.5 * origin * origin + decay.rate * (origin - decay.anchor)
     mass = m0 * span * (1 / math.sqrt(2 * math.pi))
-    found = Truncated(exponent, mass, origin + sign * offset, variance)
+    moments = Truncated(exponent, mass, origin + sign * offset, variance)
 
     inverse = jnp.where(width > 0, inverse / span, 0)
     even, odd = sum(terms[::2]), sum(terms[1::2])
@@ -221,4 +219,4 @@ def _truncate(
         _Edge(*(jnp.where(mirrored, b, a) for a, b in zip(*pair, strict=True)))
         for pair in (edges, edges[::-1])
     )
-    return found, low, high
+    return moments, low, high

@@ -4,7 +4,7 @@ Within a component, what the later readings say of x is its smoothed density ove
 That is a Gaussian factor, and it holds for each child that was merged there: a Kalman update, which
 also reweighs the child. Each parent then takes the moments of its children. Weights stay positive,
 covariances are squares of roots, and the whole mixture keeps its smoothed mean and covariance, so
-nothing can grow on the way back.
+nothing can grow in the backward pass.
 """
 
 import functools
@@ -36,7 +36,7 @@ _MOST_GAIN = 30.0
 
 
 class MergeTape(NamedTuple):
-    """A `Merge` as it is stored for the way back: with the parents last, as loops want them."""
+    """A `Merge` as the smoother stores it, with the parents on the last axis, where loops run."""
 
     weights: Float[Array, "K M"]
     centres: Float[Array, "d M"]
@@ -76,7 +76,7 @@ class Unmerged(NamedTuple):
 
 
 def unmerge(merge: MergeTape, smoothed: Components, floor: Float[Array, " d"]) -> Unmerged:
-    """Here and below, a coordinate whose variance is below `floor` is taken to have none."""
+    """Smooth a merge's parents. Here and below, a variance below `floor` counts as zero."""
     bins, count = merge.bins.astype(jnp.int32), len(smoothed.weights)
     own = _later_readings(merge.merged, smoothed, floor)
     factor = _Factor(*_taken(own, bins))
@@ -142,7 +142,7 @@ def stretch(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Arra
 
 
 def _resolved(cov: Float[Array, "d d *M"], floor: Float[Array, " d"]) -> Float[Array, "d d *M"]:
-    """Without the rows that are only rounding error, whose correlations may be anything."""
+    """The covariance less its rows of pure rounding error, whose correlations may be anything."""
     unknown = linalg.diagonal(cov) > linalg.lift(floor, cov.ndim - 1)
     return linalg.restricted(cov, unknown)
 
@@ -193,10 +193,10 @@ def _updated(
     right = jnp.concatenate([across, linalg.apply_each(across, slope)[:, None]], 1)
     # No child is widened: a factor that widens would not hold as far out as a wide child reaches.
     solved, narrowing = _eliminated(system, right, jnp.ones_like(away))
-    roots, pull = linalg.transpose(solved[:, :-1]), solved[:, -1]
-    log = factor.level + 0.5 * (away * (factor.slope + slope) + pull * pull).sum(0)
+    roots, white_shift = linalg.transpose(solved[:, :-1]), solved[:, -1]
+    log = factor.level + 0.5 * (away * (factor.slope + slope) + white_shift * white_shift).sum(0)
     gains = narrowing * fast_exp(clip(log, -_MOST_GAIN, _MOST_GAIN))
-    return gains, away + linalg.apply_each(roots, pull), roots
+    return gains, away + linalg.apply_each(roots, white_shift), roots
 
 
 def _eliminated(

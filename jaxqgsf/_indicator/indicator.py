@@ -4,12 +4,13 @@ import functools
 import importlib.resources
 import json
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxqgsf._arrays import MOST_WORKING_NUMBERS, Numbers, as_floats, check_size, is_traced
 from jaxqgsf._gaussian.mixture import Mixture
@@ -236,7 +237,7 @@ UNSOUND = (
 )
 
 
-def is_sound(indicator: Indicator, xp: Any) -> Any:
+def is_sound(indicator: Indicator, xp: ModuleType) -> Bool[ArrayLike, ""]:
     weights, means, variances = (xp.asarray(getattr(indicator, name)) for name in _FIELDS)
     each = xp.isfinite(weights + means + variances) & (weights >= 0) & (variances > 0)
     return each.all() & (weights > 0).any()
@@ -254,9 +255,5 @@ def published() -> Indicator:
 
 @functools.cache
 def _shipped() -> dict[str, Any]:
-    text = (
-        importlib.resources.files("jaxqgsf._indicator")
-        .joinpath("indicators.json")
-        .read_text("utf-8")
-    )
-    return json.loads(text)
+    file = importlib.resources.files("jaxqgsf._indicator").joinpath("indicators.json")
+    return json.loads(file.read_text("utf-8"))

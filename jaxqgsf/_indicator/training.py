@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 import optax
 from jax import lax
 from jax.scipy.special import logsumexp, ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxqgsf._arrays import as_key, check_count, is_traced
 from jaxqgsf._indicator.indicator import MOST_INDICATOR_COMPONENTS, Indicator
 from jaxqgsf._xla.boundary import kept
 
+# A bin must be far narrower than any component. Drawing samples in blocks bounds the memory.
 _BINS = 4096
 _SAMPLES_AT_ONCE = 2**16
 
@@ -94,7 +95,9 @@ def _binned(key: PRNGKeyArray, samples: int) -> tuple[Array, Array, Array]:
     return counts / samples, (jnp.arange(_BINS) + first) / _BINS, (second - first**2) / _BINS**2
 
 
-def _log_terms(indicator: Indicator, z: Float[Array, " G"], noise: Any) -> Float[Array, "K G"]:
+def _log_terms(
+    indicator: Indicator, z: Float[Array, " G"], noise: Array | float
+) -> Float[Array, "K G"]:
     variances = (indicator.variances + noise**2)[:, None]
     heights = jnp.log(indicator.weights[:, None]) - 0.5 * jnp.log(2 * np.pi * variances)
     return heights - 0.5 * (z[None] - indicator.means[:, None]) ** 2 / variances
@@ -148,7 +151,7 @@ def refine_indicator(
     return descend(_hellinger, noise, indicator, free, optimizer, iterations)
 
 
-def _hellinger(indicator: Indicator, noise: Any) -> Float[Array, ""]:
+def _hellinger(indicator: Indicator, noise: Array | float) -> Float[Array, ""]:
     # Three stretches of midpoints, so that the sharp indicator's jumps fall between them.
     inside = (jnp.arange(512) + 0.5) / 512
     reach = 1 + 6 * noise
@@ -162,8 +165,8 @@ def _hellinger(indicator: Indicator, noise: Any) -> Float[Array, ""]:
 
 
 def descend(
-    loss: Callable[[Indicator, Any], Float[Array, ""]],
-    data: Any,
+    loss: Callable[[Indicator, PyTree], Float[Array, ""]],
+    data: PyTree,
     indicator: Indicator,
     free: str,
     optimizer: optax.GradientTransformation | None,
@@ -180,9 +183,9 @@ def descend(
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _descend(
-    data: Any,
+    data: PyTree,
     indicator: Indicator,
-    loss: Callable[[Indicator, Any], Array],
+    loss: Callable[[Indicator, PyTree], Array],
     free: str,
     optimizer: optax.GradientTransformation | None,
     iterations: int,
@@ -200,7 +203,7 @@ def _descend(
 
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=30))
 
-    def step(_: int, carry: tuple[Any, Any, Any, Array]) -> tuple[Any, Any, Any, Array]:
+    def step(_: int, carry: PyTree) -> PyTree:
         moves, state, best, least = carry
         value, grad = jax.value_and_grad(objective)(moves)
         best, least = jnp.where(value < least, moves, best), jnp.fmin(value, least)

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ class SmoothedStep(NamedTuple):
     """What the whole log says of one step's state.
 
     `mixture` is None if it would take time, and is not to be kept. `outliers` is each reading's
-    probability of being one, and `depth` is as in `Unmerged`, if the way back can tell.
+    probability of being one, and `depth` is as in `Unmerged`, if the backward pass can tell.
     """
 
     mean: Float[Array, " n"]
@@ -40,7 +40,7 @@ class SmoothedStep(NamedTuple):
 
 
 class SmoothedReadings(NamedTuple):
-    """What going back through readings adds to `SmoothedStep`."""
+    """Each reading's smoothed outlier probability and `depth`, from undoing its merge."""
 
     outliers: Float[Array, "*readings p"] | None
     depth: Float[Array, " *readings"]
@@ -51,7 +51,7 @@ class SmoothedReadings(NamedTuple):
 
 
 class BackwardPass(eqx.Module):
-    """`later` is the smoothed counterpart of a predicted belief, in a form of the way's own."""
+    """A way to smooth. `later` is the smoothed counterpart of a prediction, in any form."""
 
     keeps_mixtures: bool = eqx.field(static=True)
 
@@ -60,24 +60,26 @@ class BackwardPass(eqx.Module):
         """What `back` needs of a step that has been filtered."""
 
     @abc.abstractmethod
-    def last(self, predicted: Any) -> Any:
-        """`later`, when there are no later readings."""
+    def last(self, predicted: PyTree) -> PyTree:
+        """The value of `later` beyond the end of the log, where there are no more readings."""
 
     @abc.abstractmethod
-    def back(self, later: Any, tape: Any, floor: Float[Array, " n"]) -> tuple[Any, SmoothedStep]:
-        """Back through a step's prediction and correction. `floor` is as for `reverse`."""
+    def back(
+        self, later: PyTree, tape: PyTree, floor: Float[Array, " n"]
+    ) -> tuple[PyTree, SmoothedStep]:
+        """Undo a step's prediction and correction. A variance below `floor` counts as zero."""
 
-    def moves(self, predicted: Any, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
+    def moves(self, predicted: PyTree, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
         """The covariance of the state, in the coordinates of `later`, with `rows @ x`."""
         return linalg.apply(predicted.moments()[1], rows.T)
 
-    def widened(self, later: Any, shift: Float[Array, " n"], cov: Float[Array, "n n"]) -> Any:
-        """With an independent Gaussian added."""
+    def widened(self, later: PyTree, shift: Float[Array, " n"], cov: Float[Array, "n n"]) -> PyTree:
+        """`later` with an independent Gaussian added to the state."""
         return later._replace(means=later.means + shift[:, None], covs=later.covs + cov[..., None])
 
 
 class _Linear(NamedTuple):
-    """A prediction, from this filtered mixture."""
+    """The tape of a linear prediction from this filtered mixture."""
 
     filtered: Components
     A: Float[Array, "n n"]
@@ -125,7 +127,9 @@ class MixturePass(BackwardPass):
     def last(self, predicted: Components) -> Components:
         return predicted
 
-    def back(self, later: Components, tape: Any, floor: Array) -> tuple[Components, SmoothedStep]:
+    def back(
+        self, later: Components, tape: PyTree, floor: Array
+    ) -> tuple[Components, SmoothedStep]:
         (readings, joint), prediction = tape
         smoothed = start = prediction.back(later, floor)
         n = len(floor)
@@ -142,12 +146,10 @@ class MixturePass(BackwardPass):
 def undo_reading(
     smoothed: Components, reading: ReadingTape, floor: Float[Array, " d"]
 ) -> tuple[Components, SmoothedReadings]:
-    """Back through one split and merge."""
+    """Undo one split and merge."""
     pieces, weights, depth = unmerge(reading.merge, smoothed, floor)
     parents = with_moments(gathered(pieces, len(smoothed.weights)), *smoothed.moments(), floor)
-    parents = Components(
-        *(jnp.where(reading.used, *x) for x in zip(parents, smoothed, strict=True))
-    )
+    parents = jax.tree.map(functools.partial(jnp.where, reading.used), parents, smoothed)
     depth = jnp.where(reading.used, depth, 0)
     if reading.outliers is None:
         return parents, SmoothedReadings(None, depth)
@@ -161,10 +163,8 @@ class MomentPass(BackwardPass):
 
     def tape(self, update: Update) -> PyTree:
         filtered = update.filtered
-        system, gaussian = (
-            update.step.system.regressed(filtered),
-            Components.single(*filtered.moments()),
-        )
+        system = update.step.system.regressed(filtered)
+        gaussian = Components.single(*filtered.moments())
         kept = filtered.components() if self.keeps_mixtures else None
         return _Linear(gaussian, system.A, system.drift, system.Q), kept
 
@@ -173,13 +173,14 @@ class MomentPass(BackwardPass):
         gaussian = Components.single(*predicted.moments())
         return gaussian._replace(weights=0 * gaussian.weights)
 
-    def back(self, later: Components, tape: Any, floor: Array) -> tuple[Components, SmoothedStep]:
+    def back(
+        self, later: Components, tape: PyTree, floor: Array
+    ) -> tuple[Components, SmoothedStep]:
         prediction, kept = tape
         smoothed = prediction.back(later, floor)._replace(weights=jnp.ones_like(later.weights))
         mean, cov = smoothed.moments()
-        return smoothed, SmoothedStep(
-            mean, cov, None if kept is None else with_moments(kept, mean, cov, floor)
-        )
+        mixture = None if kept is None else with_moments(kept, mean, cov, floor)
+        return smoothed, SmoothedStep(mean, cov, mixture)
 
 
 class GridPass(BackwardPass):
@@ -197,7 +198,7 @@ class GridPass(BackwardPass):
     def last(self, predicted: Components) -> Float[Array, " N"]:
         return jnp.ones_like(predicted.weights)
 
-    def back(self, later: Array, tape: Any, floor: Array) -> tuple[Array, SmoothedStep]:
+    def back(self, later: Array, tape: PyTree, floor: Array) -> tuple[Array, SmoothedStep]:
         predicted, filtered, step = tape
 
         def likelihood(factors: Float[Array, " N"]) -> Float[Array, ""]:
@@ -207,9 +208,8 @@ class GridPass(BackwardPass):
         smoothed = normalised(filtered._replace(weights=at_least(filtered.weights + change, 0)))
 
         def over(weights: Array) -> Array:
-            return jnp.where(
-                weights > 0, divide(smoothed.weights, jnp.where(weights > 0, weights, 1)), 0
-            )
+            live = weights > 0
+            return jnp.where(live, divide(smoothed.weights, jnp.where(live, weights, 1)), 0)
 
         outliers = None
         if step.screening is not None:
@@ -220,5 +220,5 @@ class GridPass(BackwardPass):
             *smoothed.moments(), mixture=smoothed, outliers=outliers
         )
 
-    def widened(self, later: Any, shift: Array, cov: Array) -> Any:
+    def widened(self, later: PyTree, shift: Array, cov: Array) -> PyTree:
         return later

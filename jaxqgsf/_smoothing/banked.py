@@ -6,13 +6,14 @@ group's mixture is mapped onto the moments of e, which know of all the other gro
 prediction is undone, e is given what each mixture found beyond the Gaussian recursion.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxqgsf._filters.gsf.readings import taken
 from jaxqgsf._filters.gsf.tape import BankTape
 from jaxqgsf._filters.recursion import Update
 from jaxqgsf._gaussian import linalg
@@ -39,15 +40,15 @@ class _Gaussian(NamedTuple):
     def moved(
         self, axes: Float[Array, "d e"], matrix: Float[Array, "e e"], shift: Float[Array, " e"]
     ) -> "_Gaussian":
-        """With its coordinates t along these orthonormal axes replaced by `matrix @ t + shift`."""
+        """The Gaussian with its coordinates t along orthonormal axes made `matrix @ t + shift`."""
 
-        def turned(x: Array) -> Array:
+        def mapped(x: Array) -> Array:
             own = linalg.apply(axes.T, x)
             across = x - linalg.apply(axes, own) if len(axes) > len(matrix) else 0
             return across + linalg.apply(axes, linalg.apply(matrix, own))
 
-        mean = turned(self.mean) + linalg.apply(axes, shift)
-        return _Gaussian(mean, linalg.symmetrize(turned(turned(self.cov).T)))
+        mean = mapped(self.mean) + linalg.apply(axes, shift)
+        return _Gaussian(mean, linalg.symmetrize(mapped(mapped(self.cov).T)))
 
     def before(self, A: Float[Array, "d d"], Q: Float[Array, "d d"]) -> "_Gaussian":
         """The smoothed e, where this is the smoothed A e + N(0, Q), and both were standard."""
@@ -83,7 +84,9 @@ class BankPass(BackwardPass):
         moments = _Gaussian(*jax.vmap(Components.moments)(predicted.shapes))
         return _BankCarry(standard, _Group(predicted.shapes, moments))
 
-    def back(self, later: _BankCarry, tape: Any, floor: Array) -> tuple[_BankCarry, SmoothedStep]:
+    def back(
+        self, later: _BankCarry, tape: PyTree, floor: Array
+    ) -> tuple[_BankCarry, SmoothedStep]:
         readings, bank, A, Q = tape
         e, groups = kernel(lambda: later.e.before(A, Q)), later.groups
         e = kernel(lambda: loops.scan(_beyond_gaussian, e, (groups, bank.loadings))[0])
@@ -91,11 +94,10 @@ class BankPass(BackwardPass):
         cov = linalg.tidied(linalg.congruence(bank.root, e.cov))
         mixture = None
         if self.keeps_mixtures:
-            mixture = with_moments(
-                _smoothed_bank(bank, e, groups.shape).components(), mean, cov, floor
-            )
+            whole = _smoothed_bank(bank, e, groups.shape).components()
+            mixture = with_moments(whole, mean, cov, floor)
         start = _BankCarry(e, groups)
-        earlier, undone = kernel(lambda: loops.scan(_unread, start, readings, reverse=True))
+        earlier, undone = kernel(lambda: loops.scan(_undo_reading, start, readings, reverse=True))
         return earlier, undone.smoothed_step(mean, cov, mixture)
 
     def moves(self, predicted: Bank, rows: Float[Array, "p n"]) -> Float[Array, "n p"]:
@@ -105,8 +107,8 @@ class BankPass(BackwardPass):
         return later._replace(e=_Gaussian(later.e.mean + shift, later.e.cov + cov))
 
 
-def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Float[Array, "n d"]]) -> tuple[Any, None]:
-    """With what one group's mixture found beyond the Gaussian recursion."""
+def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Array]) -> tuple[_Gaussian, None]:
+    """Add to e what one group's mixture found beyond the Gaussian recursion."""
     (shape, gaussian), axes = given
     (mean, cov), own = shape.moments(), linalg.apply(axes.T, e.mean)
     matrix = _transport(gaussian.cov, cov)
@@ -115,14 +117,12 @@ def _beyond_gaussian(e: _Gaussian, given: tuple[_Group, Float[Array, "n d"]]) ->
     return jax.tree.map(lambda *x: jnp.where(shape.weights[0] < 1, *x), moved, e), None
 
 
-def _unread(later: _BankCarry, tape: BankTape) -> tuple[_BankCarry, SmoothedReadings]:
-    """Back through one reading."""
+def _undo_reading(later: _BankCarry, tape: BankTape) -> tuple[_BankCarry, SmoothedReadings]:
+    """Undo one reading."""
     e, groups = later
 
     def onto_the_axes() -> Components:
-        shape = Components(
-            *(lax.dynamic_index_in_dim(x, tape.group, 0, False) for x in groups.shape)
-        )
+        shape = taken(groups.shape, tape.group)
         return _mapped_onto(shape, e.along(tape.axes), tape.root, tape.mean)
 
     def before() -> _Group:
@@ -170,9 +170,9 @@ def _smoothed_bank(bank: Bank, e: _Gaussian, shapes: Components) -> Bank:
 
 
 def _transport(cov: Float[Array, "d d"], target: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """A map from one covariance to the other that does not turn: the root of their ratio.
+    """A map from one covariance to the other that does not rotate: the root of their ratio.
 
-    A triangular one would turn a mixture's shape into directions that belong to other groups.
+    A triangular one would rotate a mixture's shape into directions that belong to other groups.
     """
     own, eye = linalg.factor(cov), linalg.identity(cov)
     half = linalg.apply(own.whitener, linalg.factor(target).root)

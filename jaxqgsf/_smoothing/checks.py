@@ -12,7 +12,7 @@ from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.system import System
 from jaxqgsf._smoothing.backward import SmoothedStep
 
-# In deviations of a smoothed output and its noise.
+# An output this many deviations outside its cell, noise included, is one that the reading excludes.
 _FARTHEST = 6.0
 # Later readings widen an estimate this much only if they pick a mode that had next to no weight.
 _MOST_GROWTH = 1e6
@@ -34,9 +34,8 @@ def is_ruled_out(smoothed: SmoothedStep, system: System, cells: Bounds) -> Bool[
     """For each sensor, whether most of the smoothed state gives outputs far outside the cell."""
     smoothed, system, cells = lax.stop_gradient((smoothed, system, cells))
     if system.h is None or smoothed.mixture is None:
-        weights, z, covs = Components.single(*smoothed[:2]).mapped(
-            system.C, 0 * system.bias, 0 * system.R
-        )
+        gaussian = Components.single(smoothed.mean, smoothed.cov)
+        weights, z, covs = gaussian.mapped(system.C, 0 * system.bias, 0 * system.R)
         variances = linalg.diagonal(covs)
         size = linalg.apply(jnp.abs(system.C), jnp.abs(smoothed.mean))[:, None]
     else:

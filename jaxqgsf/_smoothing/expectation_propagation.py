@@ -1,8 +1,8 @@
 """Expectation propagation over a whole log: roughly where the posterior lies, however far out.
 
 Each reading's cell is replaced by a Gaussian factor in its z, a site. A sweep filters forwards with
-the sites as they are, then goes backwards as Durbin and Koopman's disturbance smoother does. On the
-way back it renews each site in turn: without the site, z is Gaussian (the cavity), and the new site
+the sites as they are, then goes backwards as Durbin and Koopman's disturbance smoother does. Going
+back, it renews each site in turn: without the site, z is Gaussian (the cavity), and the new site
 gives z the moments that the cell would. No matrix is inverted, so Q and R may be singular.
 
 Within a step the state is (x, v), with the sensors' noises, so that R may be dense. A nonlinear
@@ -11,14 +11,14 @@ function is replaced by its tangent at the last sweep's mean, as in the iterated
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxqgsf._filters.driver import Driver, Sweep, SweepResult
 from jaxqgsf._filters.problem import Given, Problem
@@ -32,6 +32,7 @@ from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
 
+# Sweeps need not converge, so their number is bounded. The result is then judged by its last move.
 _MOST_SWEEPS = 100
 # In deviations of the cavity: the largest move at which sweeps stop, and that may then be left.
 _SETTLED, _UNSETTLED = 0.05, 2.0
@@ -47,11 +48,11 @@ class Location(NamedTuple):
     `drift` is Q times `state`. `bend` is the largest of the steps' `_bend`.
     """
 
-    initial: Float[Any, " n"]
-    drift: Float[Any, "T n"]
-    output: Float[Any, "T p"]
-    converged: Bool[Any, ""]
-    bend: Float[Any, ""]
+    initial: Float[Array, " n"]
+    drift: Float[Array, "T n"]
+    output: Float[Array, "T p"]
+    converged: Bool[Array, ""]
+    bend: Float[Array, ""]
 
 
 class _Site(NamedTuple):
@@ -85,6 +86,11 @@ class _Guess(NamedTuple):
     point: Float[Array, "*T n"]
 
 
+_Progress = tuple[_Guess, Float[Array, ""], Int[Array | np.int32, ""]]
+"""The guess, its largest move in the last sweep, and the number of sweeps so far."""
+_Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
+
+
 class _Row(NamedTuple):
     """`move` is how far the guess has moved at most, in deviations."""
 
@@ -97,12 +103,12 @@ class _Row(NamedTuple):
 
 def locate(
     driver: Driver,
-    change: Callable[[Any, Step], Step],
+    change: Callable[[PyTree, Step], Step],
     extras: PyTree,
-    means: Float[Any, "T n"],
-    filtered: tuple[Any, Any],
+    means: Float[Array, "T n"],
+    filtered: tuple[Array, Array],
 ) -> Location:
-    """For the steps as `change(extra, step)` gives them. The tangents start at `means`.
+    """Run on the steps as `change(extra, step)` gives them. The tangents start at `means`.
 
     `filtered` has the filter's own means and covariances.
     """
@@ -110,16 +116,18 @@ def locate(
     n, p = model.n, model.p
     prior = tuple(xp.asarray(x, means.dtype) for x in (model.initial_mean, model.initial_cov))
 
-    def sweep(driver: Driver, prior: Any, guess: _Guess, first: Any, renew: Any) -> SweepResult:
+    def sweep(
+        driver: Driver, prior: PyTree, guess: _Guess, first: ArrayLike, renew: bool
+    ) -> SweepResult:
         each = _Propagation(change, xp.asarray(first), xp.asarray(renew))
         return driver.forward_backward(each, prior, (extras, guess, filtered), 8 * (n + p) ** 2)
 
-    def improve(state: tuple[_Guess, Any, Any]) -> tuple[_Guess, Any, Any]:
+    def improve(state: _Progress) -> _Progress:
         guess, _, count = state
         rows = sweep(driver.fixed(), driver.held(prior), guess, count == 0, True).rows_back
         return rows.guess, rows.move.max(), count + 1
 
-    def unsettled(state: tuple[_Guess, Any, Any]) -> Any:
+    def unsettled(state: _Progress) -> ArrayLike:
         return (state[2] == 0) | ((state[1] > _SETTLED) & (state[2] < _MOST_SWEEPS))
 
     means, filtered = driver.held((means, filtered))
@@ -132,12 +140,12 @@ def locate(
 
 
 class _Propagation(Sweep):
-    change: Callable[[Any, Step], Step] = eqx.field(static=True)
+    change: Callable[[PyTree, Step], Step] = eqx.field(static=True)
     first: Bool[Array, ""]
     renew: Bool[Array, ""]
 
     def _linearised(self, problem: Problem, given: Given) -> tuple[System, System, Array, Bounds]:
-        """The step's system, that with tangents, their offsets in z, and the cells."""
+        """The step's system, the same linearised, the tangents' offsets in z, and the cells."""
         (extra, guess, _), step = given.extra, make_step(problem, jnp.int32(0), given)
         step = self.change(extra, step)
         linear = step._with_tangent_output(guess.point)._with_tangent_dynamics(guess.point).system
@@ -146,7 +154,9 @@ class _Propagation(Sweep):
         offsets = jnp.where(step.seen, linear.bias - step.system.bias, 0)
         return step.system, linear._replace(C=C), offsets, step.bounds
 
-    def forward(self, problem: Problem, carry: Any, given: Given) -> tuple[Any, None, Any]:
+    def forward(
+        self, problem: Problem, carry: _Moments, given: Given
+    ) -> tuple[_Moments, None, PyTree]:
         (mean, cov), (_, system, offsets, cells) = carry, self._linearised(problem, given)
         p, n = system.C.shape
         cov = jnp.pad(linalg.symmetrize(cov), (0, p)) + jnp.pad(system.R, (n, 0))
@@ -157,10 +167,10 @@ class _Propagation(Sweep):
         following = ahead, linalg.congruence(system.A, cov[:n, :n]) + system.Q
         return following, None, (updates, mean[:n], cov[:n, :n])
 
-    def start_backward(self, problem: Problem, carry: Any) -> Any:
+    def start_backward(self, problem: Problem, carry: _Moments) -> _Moments:
         return jax.tree.map(jnp.zeros_like, carry)
 
-    def backward(self, problem: Problem, later: Any, given: Given, tape: Any) -> tuple[Any, _Row]:
+    def backward(self, problem: Problem, later: PyTree, given: Given, tape: PyTree) -> PyTree:
         (updates, mean, cov), (_, guess, filtered) = tape, given.extra
         exact, system, _, cells = self._linearised(problem, given)
         p, n = system.C.shape
@@ -183,8 +193,8 @@ def _bend(
     system: System,
     cells: Bounds,
     multipliers: tuple[Array, Array],
-    smoothed: tuple[Array, Array],
-    filtered: tuple[Array, Array],
+    smoothed: _Moments,
+    filtered: _Moments,
 ) -> Float[Array, ""]:
     """How far the functions, times their multipliers, leave their tangents, in nats.
 
@@ -193,9 +203,7 @@ def _bend(
     """
     (state, output), n = multipliers, len(system.A)
 
-    def differences(
-        mean: Array, cov: Array
-    ) -> tuple[Float[Array, " 2"], Float[Array, " 2"], Array]:
+    def differences(mean: Array, cov: Array) -> tuple[Array, Array, Array]:
         root = linalg.factor(cov).root
         points = mean[:, None] + jnp.concatenate([root, -root, 0 * root[:, :1]], 1)
         z = system.sensed(points).T
@@ -222,15 +230,13 @@ def _matched(cell: Bounds, mean: Array, variance: Array) -> _Site:
     usable = cell.seen & (variance > tiny(variance))
     scale = rsqrt(jnp.where(usable, variance, 1))
     cell = cell if cell.period is None else cell.shifted(cell.unwrapping_shift(mean))
-    found = cell.truncate(mean, scale)
-    precision = (1 / clip(found.variance, _LEAST_SHARE, 1) - 1) * scale * scale
-    site = mean + found.mean / scale, found.mean * scale, precision
+    truncated = cell.truncate(mean, scale)
+    precision = (1 / clip(truncated.variance, _LEAST_SHARE, 1) - 1) * scale * scale
+    site = mean + truncated.mean / scale, truncated.mean * scale, precision
     return _Site(*(jnp.where(usable, x, 0) for x in site))
 
 
-def _absorb(
-    first: Array, belief: tuple[Array, Array], given: Any
-) -> tuple[tuple[Array, Array], _Update]:
+def _absorb(first: Array, belief: _Moments, given: PyTree) -> tuple[_Moments, _Update]:
     """Kalman's update by a site. The `first` time there is none, and it is matched anew."""
     (mean, cov), (row, offset, cell, site) = belief, given
     cross = linalg.apply(cov, row)
@@ -248,7 +254,7 @@ def _absorb(
     return jax.tree.map(functools.partial(jnp.where, known), belief, updated), update
 
 
-def _undo(renew: Array, later: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
+def _undo(renew: Array, later: _Moments, given: PyTree) -> tuple[_Moments, tuple[_Site, Array]]:
     """Where the filter has (m, P), the posterior is (m + P r, P - P N P). `later` is (r, N)."""
     (r, N), (row, cell, update) = later, given
     left, inverse, weighted = update.gains()

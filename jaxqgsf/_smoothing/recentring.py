@@ -16,12 +16,13 @@ each function that its tangent misses. The second pass is kept only if that fact
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxqgsf._filters.driver import Driver, Sweep
 from jaxqgsf._filters.precision import Reversed, unresolved_variances
@@ -37,40 +38,40 @@ from jaxqgsf._smoothing.level_shifts import without_level_shifts
 # In nats: how far in the filter's tails a smoothed state may lie, and one more for each state. At
 # these depths the error is about 0.05 deviations. A nonlinear model's mixture has rougher tails.
 _DEEP, _DEEP_IF_NONLINEAR = 9.0, 5.5
-# In nats: how much the factor that a nonlinear model leaves out may change over one deviation.
+# In nats: how much the factor left out for a nonlinear model may change over one deviation.
 _MOST_BEND = 1.0
 
 
 class Changes(NamedTuple):
-    """To a step: what `locate` found, the outliers to leave out, and whether to trust the rest."""
+    """Changes to a step: offsets from `locate`, outliers to drop, and whether to trust the rest."""
 
-    drift: Float[Any, "*T n"] | None
-    output: Float[Any, "*T p"] | None
-    outliers: Bool[Any, "*T p"] | None
-    trusting: Bool[Any, " *T"]
+    drift: Float[Array, "*T n"] | None
+    output: Float[Array, "*T p"] | None
+    outliers: Bool[Array, "*T p"] | None
+    trusting: Bool[Array, " *T"]
 
 
 class ForwardRows(NamedTuple):
-    """The rows of the way there."""
+    """What the forward pass gives for each step."""
 
-    log_likelihood: Float[Any, " *T"]
-    surprise: Float[Any, " *T"]
+    log_likelihood: Float[Array, " *T"]
+    surprise: Float[Array, " *T"]
     screening: Screening | None
-    moments: tuple[Float[Any, "*T n"], Float[Any, "*T n n"]]
+    moments: tuple[Float[Array, "*T n"], Float[Array, "*T n n"]]
 
 
 class BackwardRows(NamedTuple):
-    """The rows of the way back. `depth` is how far in the filter's tails they lie, in nats."""
+    """What the backward pass gives. `depth` is how far in the filter's tails it lies, in nats."""
 
-    mean: Float[Any, "*T n"]
-    cov: Float[Any, "*T n n"] | None
-    depth: Float[Any, " *T"]
-    outliers: Float[Any, "*T p"] | None
-    kept: Any
+    mean: Float[Array, "*T n"]
+    cov: Float[Array, "*T n n"] | None
+    depth: Float[Array, " *T"]
+    outliers: Float[Array, "*T p"] | None
+    kept: PyTree
 
 
 class Pass(NamedTuple):
-    """`status` is that of the way there, and `check` that of the way back."""
+    """One sweep. `status` is that of its forward pass, and `check` that of its backward pass."""
 
     status: Status
     filtered: ForwardRows
@@ -79,41 +80,41 @@ class Pass(NamedTuple):
 
 
 class Recentred(NamedTuple):
-    """The likelihoods are always those of the model and the readings as they were given."""
+    """The result. Its likelihoods are always those of the model and readings as given."""
 
     estimates: BackwardRows
-    step_log_likelihood: Float[Any, " T"]
-    reliable: Bool[Any, " T"]
+    step_log_likelihood: Float[Array, " T"]
+    reliable: Bool[Array, " T"]
     status: Status
 
 
 class _Plan(NamedTuple):
-    initial_mean: Float[Any, " n"]
+    initial_mean: Float[Array, " n"]
     changes: Changes
-    sound: Bool[Any, ""]
+    sound: Bool[ArrayLike, ""]
 
 
 class ForwardCarry(NamedTuple):
-    """The carry of the way there. `floor` is from `unresolved_variances`, over the steps so far."""
+    """`floor` is the largest of `unresolved_variances` so far: a smaller variance counts as 0."""
 
     carry: Carry
     floor: Float[Array, " n"]
 
 
 class SmoothingSweep(Sweep):
-    """The way there, for a verb that goes back through the filter's beliefs.
+    """The forward pass of a verb that goes back through the filter's beliefs.
 
-    The carry of the way back has a `check`, which is a `Status`, and its rows are `BackwardRows`.
+    The backward carry must have a `check`, which is a `Status`, and its rows are `BackwardRows`.
     """
 
     reverses: ClassVar[Reversed]
 
     @abc.abstractmethod
     def tape(self, update: Update) -> PyTree:
-        """What the way back needs of a step."""
+        """What the backward pass needs of a step."""
 
     def tells_outliers(self) -> bool:
-        """Whether the way back gives the outliers' probabilities. Else the filter's are used."""
+        """Whether the backward pass gives outlier probabilities, in place of the filter's."""
         return False
 
     def forward(
@@ -154,7 +155,7 @@ def depth(shift: Float[Array, " n"], cov: Float[Array, "n n"], floor: Array) -> 
 
 
 def recentred(driver: Driver, first: Carry, sweep: SmoothingSweep, numbers: int) -> Recentred:
-    """The sweep, made again if the log has a surprise, or a lasting jump among outliers."""
+    """Run the sweep, and again if the log has a surprise, or a level shift among outliers."""
     xp, model, steps = driver.xp, driver.problem.model, driver.problem.steps
     n, p, dtype = model.n, model.p, first.belief.dtype
     remedy = driver.problem.traits.after_a_surprise
@@ -171,23 +172,22 @@ def recentred(driver: Driver, first: Carry, sweep: SmoothingSweep, numbers: int)
         status = driver.status(swept.carry.carry)
         return Pass(status, swept.rows, swept.earliest.check, swept.rows_back)
 
-    def in_the_tails(one: Pass) -> Bool[Any, " T"]:
+    def in_the_tails(one: Pass) -> Bool[Array, " T"]:
         return (one.filtered.surprise > SURPRISING) | (one.estimates.depth > deep)
 
-    def failed(one: Pass) -> Any:
+    def failed(one: Pass) -> Bool[Array, ""]:
         _, surprise, screening, _ = one.filtered
         # Without its doubtful readings a log would lose a little, so with outliers it takes more.
-        lost = (
-            in_the_tails(one)
-            if screening is None
-            else screening.believed.any(1) | (surprise > HOPELESS)
-        )
+        if screening is None:
+            lost = in_the_tails(one)
+        else:
+            lost = screening.believed.any(1) | (surprise > HOPELESS)
         return (lost.any() | (one.check.code != 0)) & (one.status.code == 0)
 
     def revise(one: Pass) -> _Plan:
         changes = none
-        if (found := _outliers(one, xp)) is not None:
-            changes = none._replace(outliers=found > 0.5, trusting=xp.ones(steps, bool))
+        if (probability := _outliers(one, xp)) is not None:
+            changes = none._replace(outliers=probability > 0.5, trusting=xp.ones(steps, bool))
         if not recentres:
             return plain._replace(changes=changes, sound=np.True_)
         at = locate(driver, changed, changes, one.estimates.mean, one.filtered.moments)
@@ -213,11 +213,11 @@ def recentred(driver: Driver, first: Carry, sweep: SmoothingSweep, numbers: int)
     return Recentred(estimates, one.filtered.log_likelihood, reliable, status)
 
 
-def _outliers(one: Pass, xp: Any) -> Float[Any, "T p"] | None:
-    """Each reading's probability of being one: the filter's, unless the way back can tell."""
-    screening, found = one.filtered.screening, one.estimates.outliers
+def _outliers(one: Pass, xp: ModuleType) -> Float[Array, "T p"] | None:
+    """Each reading's probability of being one: the backward pass's, or else the filter's."""
+    screening, smoothed = one.filtered.screening, one.estimates.outliers
     if screening is None:
         return None
-    if found is not None:
-        screening = screening._replace(probability=xp.clip(found + screening.probability, 0, 1))
+    if smoothed is not None:
+        screening = screening._replace(probability=xp.clip(smoothed + screening.probability, 0, 1))
     return without_level_shifts(screening, xp)

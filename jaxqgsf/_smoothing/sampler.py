@@ -146,7 +146,7 @@ def _draw_earlier(
     later_cov: Float[Array, "n n"],
     floor: Float[Array, " n"],
 ) -> _Drawn:
-    """x[t] given x[t+1] and y[0..t], which is again a mixture."""
+    """Draw x[t] given x[t+1] and y[0..t], whose distribution is again a mixture."""
     choosing, spreading = jax.random.split(key)
     ahead = system.predict(belief)
     gain, covs, factor = reverse(belief.covs, system.A, system.Q, later_cov, floor)

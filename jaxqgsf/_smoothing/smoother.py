@@ -1,7 +1,7 @@
 """Smoothing: filter forwards, and then take each step back.
 
 The paper stops at the filter, equations (8) and (9). `backward.py` and `banked.py` have a step of
-the way back, and `recentring.py` the second pass that follows a surprise.
+the backward pass, and `recentring.py` the second pass that follows a surprise.
 """
 
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class SmoothResult(eqx.Module):
         mixtures: Each step's distribution, with a first axis of T, if `keep_mixtures` was set.
         status: The first failure's reason, step and channel. It prints as a sentence.
         ok: False if the smoother failed. Then no estimate means anything.
-        glitch_probability: (T, p), that each reading is junk, given all of y. It is 0 for a
+        glitch_probability: (T, p), that each reading is an outlier, given all of y. It is 0 for a
             missing one, and None if the quantizer has no `glitch`.
         reliable: (T,), False where an estimate still rests on the far tails of the filter's
             mixtures, because a second pass could not bring them there. It may be rough.
@@ -124,12 +124,12 @@ def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:
     # A short block's tape stays in the cache, and its padding takes little time to clear.
     numbers = 8 * problem.model.n**2 + kept + 4 * problem.traits.tape_size
     if isinstance(method, GSF):
-        way = (BankPass if first.belief.bank else MixturePass)(keep_mixtures)
+        smoother = (BankPass if first.belief.bank else MixturePass)(keep_mixtures)
     elif isinstance(method, GridFilter):
-        way, numbers = GridPass(keep_mixtures, method), numbers + mixture_size(first.belief)
+        smoother, numbers = GridPass(keep_mixtures, method), numbers + mixture_size(first.belief)
     else:
-        way = MomentPass(keep_mixtures)
-    estimates, steps, reliable, status = recentred(driver, first, _Smoothing(way), numbers)
+        smoother = MomentPass(keep_mixtures)
+    estimates, steps, reliable, status = recentred(driver, first, _Smoothing(smoother), numbers)
     assert estimates.cov is not None
     return SmoothResult(
         mean=estimates.mean,
@@ -145,59 +145,60 @@ def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:
 
 
 class _SmootherTape(NamedTuple):
-    """`mean` and `cov` are the filtered ones, and `wrapping` is from `wrapping_uncertainty`."""
+    """`mean` and `cov` are the filtered ones, and `own` is the backward pass's own tape."""
 
     number: Int[Array, ""]
     cells: Bounds
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
     wrapping: tuple[Float[Array, " n"], Float[Array, "n n"]] | None
-    way: PyTree
+    own: PyTree
 
 
 class _SmootherCarry(NamedTuple):
-    """`floor` is from `unresolved_variances`, over the whole log.
+    """`floor` is the variance floor from `unresolved_variances`, over the whole log.
 
-    `exact` says whether a later reading had no step, and so could leave a state no variance.
+    `exact` says whether a later reading was unquantized, and so could leave a state no variance.
     """
 
-    way: PyTree
+    smoothed: PyTree
     floor: Float[Array, " n"]
     exact: Bool[Array, ""]
     check: Status
 
 
 class _Smoothing(SmoothingSweep):
-    way: BackwardPass
+    smoother: BackwardPass
 
     reverses = "merges"
 
     def tape(self, update: Update) -> _SmootherTape:
         step, (mean, cov) = update.step, update.filtered.moments()
-        wrapping = wrapping_uncertainty(step, update.predicted, self.way)
-        return _SmootherTape(step.number, step.bounds, mean, cov, wrapping, self.way.tape(update))
+        wrapping = wrapping_uncertainty(step, update.predicted, self.smoother)
+        return _SmootherTape(
+            step.number, step.bounds, mean, cov, wrapping, self.smoother.tape(update)
+        )
 
     def tells_outliers(self) -> bool:
-        return not isinstance(self.way, MomentPass)
+        return not isinstance(self.smoother, MomentPass)
 
     def start_backward(self, problem: Problem, carry: ForwardCarry) -> _SmootherCarry:
-        last = self.way.last(carry.carry.belief)
+        last = self.smoother.last(carry.carry.belief)
         return _SmootherCarry(last, carry.floor, jnp.array(False), no_failure())
 
     def backward(
         self, problem: Problem, later: _SmootherCarry, given: Given, tape: _SmootherTape
     ) -> tuple[_SmootherCarry, BackwardRows]:
-        earlier, smoothed = self.way.back(later.way, tape.way, later.floor)
+        earlier, smoothed = self.smoother.back(later.smoothed, tape.own, later.floor)
         if tape.wrapping is not None:
-            earlier = self.way.widened(earlier, *tape.wrapping)
+            earlier = self.smoother.widened(earlier, *tape.wrapping)
         exact = later.exact | (tape.cells.width == 0).any()
         faults = {"variance": has_unsound_variance(smoothed, tape.cov, later.floor, exact)}
         if isinstance(problem.method, GSF):
             system = problem.model.at(given.varying, given.u)
             faults["ruled out"] = is_ruled_out(smoothed, system, tape.cells)
-        mixture = (
-            to_mixture(smoothed.mixture) if smoothed.mixture and self.way.keeps_mixtures else None
-        )
+        kept = self.smoother.keeps_mixtures
+        mixture = to_mixture(smoothed.mixture) if smoothed.mixture and kept else None
         far = smoothed.depth
         if far is None:
             far = depth(smoothed.mean - tape.mean, tape.cov, later.floor)
