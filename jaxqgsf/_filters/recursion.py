@@ -13,12 +13,7 @@ from jaxqgsf._filters.accumulation import Sizes, add_sizes, has_outgrown, no_siz
 from jaxqgsf._filters.method import Correction, Method, Prediction
 from jaxqgsf._filters.precision import Reversed
 from jaxqgsf._filters.problem import Given, Problem
-from jaxqgsf._filters.screening import (
-    OutlierRuns,
-    first_outlier_runs,
-    outlier_probability,
-    screened,
-)
+from jaxqgsf._filters.screening import OutlierRuns, first_runs, outlier_probability, screened
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, no_failure, record
 from jaxqgsf._filters.step import Step
@@ -68,9 +63,8 @@ class Update(NamedTuple):
 
     def outliers(self, method: Method) -> Float[Array, " p"] | None:
         """The probability that each reading is an outlier, if the quantizer has any."""
-        return outlier_probability(
-            self.step, self.predicted, method, self.correction.log_likelihood
-        )
+        of_cells = self.correction.log_likelihood
+        return outlier_probability(self.step, self.predicted, method, of_cells)
 
 
 def advance(
@@ -86,9 +80,7 @@ def advance(
     """
     step = make_step(problem, carry.steps, given)._replace(keeps_tape=reverses == "merges")
     wrong = faults.of_the_given(problem.model, given, step)
-    step, outlier_runs = screened(
-        problem, change(step), carry.belief, carry.outlier_runs, bool(reverses)
-    )
+    step, runs = screened(problem, change(step), carry.belief, carry.outlier_runs, bool(reverses))
 
     correction = correct(problem, carry.belief, step)
     prediction = predict(problem, correction.belief, step)
@@ -100,7 +92,7 @@ def advance(
         belief=prediction.belief,
         steps=carry.steps + 1,
         status=record(carry.status, wrong, carry.steps),
-        outlier_runs=outlier_runs,
+        outlier_runs=runs,
         surprise=with_surprise(problem, carry.surprise, step, carry.belief, correction),
         sizes=add_sizes(carry.sizes, correction.belief, update.step),
         last=carry.last and correction.belief,
@@ -147,7 +139,7 @@ def first_carry(problem: Problem) -> Carry:
         belief=belief,
         steps=steps,
         status=record(status, faults.of_the_problem(problem)),
-        outlier_runs=first_outlier_runs(problem),
+        outlier_runs=first_runs(problem),
         surprise=jnp.zeros((), model.R.dtype),
         sizes=no_sizes(model),
         last=problem.clock and belief,

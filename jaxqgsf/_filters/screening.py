@@ -57,7 +57,7 @@ class _Judged(NamedTuple):
     run: Array | None = None
 
 
-def first_outlier_runs(problem: Problem) -> OutlierRuns | None:
+def first_runs(problem: Problem) -> OutlierRuns | None:
     """None if the quantizer has no `glitch`."""
     model, start = problem.model, problem.start
     if model.quantizer._glitch() is None:
@@ -71,14 +71,14 @@ def screened(
     problem: Problem,
     step: Step,
     predicted: Belief,
-    outlier_runs: OutlierRuns | None,
+    runs: OutlierRuns | None,
     smoothing: bool,
 ) -> tuple[Step, OutlierRuns | None]:
     """The step as the method is to take it. A smoother holds the unwrapping fixed."""
     if step.system.h is not None and not problem.traits.takes_functions:
         step = step._with_tangent_output(predicted.moments()[0])
     bounds = step.bounds
-    if bounds.period is None and outlier_runs is None:
+    if bounds.period is None and runs is None:
         return step, None
     system = step.system.unwrapped(predicted)
     mean, cov = system.observe(predicted).moments()
@@ -86,12 +86,7 @@ def screened(
     z = lax.stop_gradient(z) if smoothing or bounds.period is None else z
     # Only the linear part and the noise can carry an output into another period.
     winding = h and h.line_variance + linalg.diagonal(system.R)
-    channels = (
-        linalg.identity(cov),
-        bounds,
-        None if outlier_runs is None else outlier_runs.T,
-        winding,
-    )
+    channels = linalg.identity(cov), bounds, None if runs is None else runs.T, winding
     judged = loops.scan(_judge, Components.single(*z), channels)[1]
     if bounds.period is not None:
         others = lax.stop_gradient(judged.others) if smoothing else judged.others
@@ -101,11 +96,10 @@ def screened(
             step = step._replace(system=system._replace(h=h.towards(reading, linalg.diagonal(cov))))
         if step.y is not None and step.quantizer is not None:
             step = step._replace(y=step.y + judged.shift, quantizer=step.quantizer._unwrapped())
-    if outlier_runs is None:
+    if runs is None:
         return step._replace(bounds=bounds), None
-    bounds, screening = _sifted(
-        bounds, judged.screening, judged.absurd, problem.traits.weighs_outliers
-    )
+    weighs = problem.traits.weighs_outliers
+    bounds, screening = _sifted(bounds, judged.screening, judged.absurd, weighs)
     return step._replace(bounds=bounds, screening=screening), judged.run.T
 
 
@@ -198,9 +192,8 @@ def _sifted(
 ) -> tuple[Bounds, Screening]:
     """Readings that are set aside become missing ones, and their probability a constant factor."""
     assert bounds.outlier is not None
-    outlier = OutlierModel(
-        jnp.where(screening.believed, 0, bounds.outlier.probability), bounds.outlier.likelihood
-    )
+    prior = jnp.where(screening.believed, 0, bounds.outlier.probability)
+    outlier = OutlierModel(prior, bounds.outlier.likelihood)
     weight = outlier.probability * outlier.likelihood
     aside = (weight > 0) & (~bounds.seen | (screening.suspect & (absurd | (not weighs))))
     otherwise = 1 if weighs else jnp.where(bounds.seen, 1 - outlier.probability, 1)

@@ -164,9 +164,7 @@ def _normalised(
 
 
 @_normalised.defjvp
-def _normalised_jvp(
-    primals: PyTree, tangents: PyTree
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _normalised_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     # After a surprising reading the sum is minute, and the derivative by a weight that it left next
     # to nothing is huge. Their ratio overflows in float32, unless that weight's factor comes first.
     (weights, logs), (d_weights, d_logs) = primals, tangents

@@ -110,7 +110,7 @@ def merge_pairs(a: Components, b: Components) -> Components:
     return Components(weights, a.means + share * gap, covs)
 
 
-class _GreedySearch(NamedTuple):
+class _Greedy(NamedTuple):
     """Each component's cheapest merge with a heavier one.
 
     A pair belongs to its lighter member. Otherwise every component would point at the lightest of
@@ -139,14 +139,14 @@ def _search(components: Components, capacity: int) -> Int[Array, " N"]:
     def put(x: Array, value: Array, i: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(x, value, i, -1)
 
-    def merge(state: _GreedySearch, i: Array, j: Array) -> _GreedySearch:
+    def merge(state: _Greedy, i: Array, j: Array) -> _Greedy:
         """With i == j nothing changes. A branch for that would copy the whole state."""
         first, second = pick(state.components, i), pick(state.components, j)
         pair = merge_pairs(first, second._replace(weights=jnp.where(i == j, 0, second.weights)))
         emptied = put(state.components.weights, jnp.zeros_like(pair.weights), j)
         parts = zip(state.components._replace(weights=emptied), pair, strict=True)
         moved: Bool[Array, " N"] = (i != j) & ((state.partners == i) | (state.partners == j))
-        return _GreedySearch(
+        return _Greedy(
             Components(*(put(*x, i) for x in parts)),
             put(state.own_terms, pair.weights * log_determinant(pair.covs), i),
             put(state.costs, jnp.full_like(pair.weights, jnp.inf), j),
@@ -155,7 +155,7 @@ def _search(components: Components, capacity: int) -> Int[Array, " N"]:
             state.left - (i != j),
         )
 
-    def refresh(state: _GreedySearch, i: Array) -> _GreedySearch:
+    def refresh(state: _Greedy, i: Array) -> _Greedy:
         this, weights = pick(state.components, i), state.components.weights
         pairs = merge_pairs(this, state.components)
         row = pairs.weights * log_determinant(pairs.covs) - state.own_terms
@@ -169,7 +169,7 @@ def _search(components: Components, capacity: int) -> Int[Array, " N"]:
             partners=put(jnp.where(better, i, state.partners), partner[None], i),
         )
 
-    def advance(state: _GreedySearch) -> _GreedySearch:
+    def advance(state: _Greedy) -> _Greedy:
         _, i = _least(state.costs)
         j = lax.dynamic_index_in_dim(state.partners, i, keepdims=False)
         j = jnp.where(j == _OUTDATED, i, j)
@@ -181,9 +181,7 @@ def _search(components: Components, capacity: int) -> Int[Array, " N"]:
     sound = jnp.isfinite(own_terms.sum() + components.means.sum())
     count = jnp.where(sound, live.sum(dtype=jnp.int32), 0)
     costs = jnp.where(live, 0, jnp.inf).astype(own_terms.dtype)
-    start = _GreedySearch(
-        components, own_terms, costs, jnp.full_like(index, _OUTDATED), index, count
-    )
+    start = _Greedy(components, own_terms, costs, jnp.full_like(index, _OUTDATED), index, count)
     owners = loops.while_loop(lambda state: state.left > capacity, advance, start).owners
     return jnp.where(sound, owners, 0)
 

@@ -109,9 +109,8 @@ def _truncate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Truncated, Truncat
         d_mean -= moments.variance * d_rate
         shift += d_rate
     d_variance = (term_high - term_low) * shift + (term_high + term_low) * widening
-    return moments, Truncated(
-        jnp.zeros_like(moments.exponent), moments.mass * growth, d_mean, d_variance
-    )
+    d_mass = moments.mass * growth
+    return moments, Truncated(jnp.zeros_like(moments.exponent), d_mass, d_mean, d_variance)
 
 
 @jax.custom_jvp

@@ -58,10 +58,8 @@ class OutlierModel(NamedTuple):
         possible, outlier = self._log_weight()
         true = log_true + fast_log(1 - self.probability)
         top = lax.stop_gradient(jnp.where(possible & (outlier > true), outlier, true))
-        outlier, true = (
-            jnp.where(possible, fast_exp(at_most(outlier - top, 0)), 0),
-            fast_exp(true - top),
-        )
+        outlier = jnp.where(possible, fast_exp(at_most(outlier - top, 0)), 0)
+        true = fast_exp(true - top)
         total = outlier + true
         return top + fast_log(total), outlier / total, true / total
 
@@ -114,9 +112,8 @@ class Bounds(NamedTuple):
 
     def scaled(self, log_factor: Float[Array, "*shape"]) -> "Bounds":
         """The bounds with the cell's probability multiplied, and an outlier's as it was."""
-        outlier = self.outlier and OutlierModel(
-            self.outlier[0], self.outlier.likelihood * fast_exp(-log_factor)
-        )
+        if (outlier := self.outlier) is not None:
+            outlier = outlier._replace(likelihood=outlier.likelihood * fast_exp(-log_factor))
         return self._replace(log_slope=self.log_slope + log_factor, outlier=outlier)
 
     def without(self, missing: Bool[Array, "*shape"]) -> "Bounds":

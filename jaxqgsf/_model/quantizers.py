@@ -148,15 +148,11 @@ class Quantizer(eqx.Module):
         if (glitch := self._glitch()) is None:
             return bounds
         glitch = for_each(glitch, bounds.seen).astype(bounds.lower.dtype)
-        likelihood = jnp.where(bounds.seen, self._outlier_likelihood(bounds), 0).astype(
-            glitch.dtype
-        )
+        likelihood = jnp.where(bounds.seen, self._outlier_likelihood(bounds), 0)
+        model = OutlierModel(glitch, likelihood.astype(glitch.dtype))
         # A reading that no z gives can only be an outlier.
         outlier = bounds.invalid & (glitch > 0) & (False if y is None else jnp.isfinite(y))
-        invalid = bounds.invalid & ~outlier
-        return bounds.without(outlier)._replace(
-            invalid=invalid, outlier=OutlierModel(glitch, likelihood)
-        )
+        return bounds.without(outlier)._replace(invalid=bounds.invalid & ~outlier, outlier=model)
 
     def _glitch(self) -> Float[Array, " *p"] | None:
         return None

@@ -155,9 +155,8 @@ class UniformQuantizer(Quantizer):
         return own / jnp.where(width > 0, width, 1)
 
     def _outlier_readings(self, quantiles: Array) -> Array:
-        step, least, width = (
-            for_each(x, quantiles) for x in (self.step, *self._outlier_range(jnp))
-        )
+        step = for_each(self.step, quantiles)
+        least, width = (for_each(x, quantiles) for x in self._outlier_range(jnp))
         level = step * jnp.floor(quantiles * width / jnp.where(step > 0, step, 1))
         return least + jnp.where(step > 0, level, quantiles * width)
 

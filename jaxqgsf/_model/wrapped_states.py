@@ -44,9 +44,8 @@ def wraps_a_state(
 
     def largest(differences: Float[Array, "n+p n k"]) -> Float[Array, "n+p n"]:
         # A sensor need not be defined everywhere.
-        return jnp.where(
-            jnp.isnan(differences), 0, jnp.abs(wrapped_difference(differences, period))
-        ).max(2)
+        sizes = jnp.abs(wrapped_difference(differences, period))
+        return jnp.where(jnp.isnan(differences), 0, sizes).max(2)
 
     first = values[:, :, 0]
     within, later, again = map(

@@ -216,9 +216,8 @@ class GridPass(BackwardPass):
             others = normalised(filtered._replace(weights=predicted * over(filtered.weights)))
             log_likelihood = self.method._correct(others, step).log_likelihood
             outliers = outlier_probability(step, others, self.method, log_likelihood)
-        return over(predicted), SmoothedStep(
-            *smoothed.moments(), mixture=smoothed, outliers=outliers
-        )
+        mean, cov = smoothed.moments()
+        return over(predicted), SmoothedStep(mean, cov, smoothed, outliers)
 
     def widened(self, later: PyTree, shift: Array, cov: Array) -> PyTree:
         return later

@@ -134,9 +134,8 @@ class SmoothingSweep(Sweep):
 def changed(changes: Changes, step: Step) -> Step:
     system, bounds = step.system, step.bounds
     if bounds.outlier is not None and changes.outliers is not None:
-        outlier = bounds.outlier._replace(
-            probability=jnp.where(changes.trusting, 0, bounds.outlier[0])
-        )
+        prior = jnp.where(changes.trusting, 0, bounds.outlier.probability)
+        outlier = bounds.outlier._replace(probability=prior)
         bounds = bounds.without(changes.outliers)._replace(outlier=outlier)
     if changes.drift is not None and changes.output is not None:
         noise = linalg.apply(system.R, changes.output)

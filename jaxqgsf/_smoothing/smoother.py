@@ -175,9 +175,8 @@ class _Smoothing(SmoothingSweep):
     def tape(self, update: Update) -> _SmootherTape:
         step, (mean, cov) = update.step, update.filtered.moments()
         wrapping = wrapping_uncertainty(step, update.predicted, self.smoother)
-        return _SmootherTape(
-            step.number, step.bounds, mean, cov, wrapping, self.smoother.tape(update)
-        )
+        own = self.smoother.tape(update)
+        return _SmootherTape(step.number, step.bounds, mean, cov, wrapping, own)
 
     def tells_outliers(self) -> bool:
         return not isinstance(self.smoother, MomentPass)
@@ -203,6 +202,5 @@ class _Smoothing(SmoothingSweep):
         if far is None:
             far = depth(smoothed.mean - tape.mean, tape.cov, later.floor)
         row = BackwardRows(smoothed.mean, smoothed.cov, far, smoothed.outliers, mixture)
-        return _SmootherCarry(
-            earlier, later.floor, exact, record(later.check, faults, tape.number)
-        ), row
+        check = record(later.check, faults, tape.number)
+        return _SmootherCarry(earlier, later.floor, exact, check), row

@@ -11,13 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxqgsf._arrays import MOST_WORKING_NUMBERS, check_size
 from jaxqgsf._filters.baselines.likelihood import draw_within
 from jaxqgsf._filters.baselines.particle import ParticleFilter, resample, uniform
-from jaxqgsf._filters.gsf.readings import (
-    Output,
-    Reading,
-    ReadingResult,
-    absorb_in_turn,
-    with_noises,
-)
+from jaxqgsf._filters.gsf.readings import Absorbed, Output, Reading, absorb_in_turn, with_noises
 from jaxqgsf._filters.method import Correction, Prediction
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.arithmetic import at_most, fast_log, tiny
@@ -78,7 +72,7 @@ class RaoBlackwellFilter(ParticleFilter):
     def _correct(self, belief: Belief, step: Step) -> Correction:
         (p, n), words, count = step.C.shape, self._words(), self.particles + 2
 
-        def absorb(joint: Components, reading: Reading) -> tuple[Components, ReadingResult]:
+        def absorb(joint: Components, reading: Reading) -> tuple[Components, Absorbed]:
             positions = count * reading.extra + lax.iota(jnp.uint32, count)
             random = kernel(lambda: uniform(words, step.number, positions))
             return _absorb(joint, reading.output, random)
@@ -94,7 +88,7 @@ class RaoBlackwellFilter(ParticleFilter):
 
 def _absorb(
     belief: Components, output: Output, random: Float[Array, " N+2"]
-) -> tuple[Components, ReadingResult]:
+) -> tuple[Components, Absorbed]:
     cell, (d, count), dtype = output.cell, belief.means.shape, belief.means.dtype
     phases = random[count:]
 
@@ -133,7 +127,7 @@ def _absorb(
             jnp.where(cell.seen, first.residuals, belief.covs),
         )
 
-    return kernel(move), ReadingResult(log_likelihood, impossible)
+    return kernel(move), Absorbed(log_likelihood, impossible)
 
 
 def _sort_keys(z: Float[Array, " N"]) -> Int[Array, " N"]:

@@ -21,9 +21,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.plan import Plan
 from jaxqgsf._filters.gsf.readings import (
+    Absorbed,
     Output,
     Reading,
-    ReadingResult,
     Split,
     absorb_in_turn,
     taken,
@@ -79,7 +79,7 @@ def correct_bank(bank: Bank, step: Step, plan: Plan) -> Correction:
     absorb = functools.partial(_absorb, plan, step.keeps_tape)
     absorb = jax.checkpoint(absorb, prevent_cse=False, policy=KEEP_SUMS)
 
-    def in_its_group(state: _State, reading: Reading) -> tuple[_State, ReadingResult]:
+    def in_its_group(state: _State, reading: Reading) -> tuple[_State, Absorbed]:
         view, outcome = absorb(_View(*state.moments, *taken(state.groups, reading.extra)), reading)
         put = functools.partial(lax.dynamic_update_index_in_dim, index=reading.extra, axis=0)
         return _State(view[:3], jax.tree.map(put, state.groups, view[3:])), outcome
@@ -111,9 +111,7 @@ def _most_surprising(readings: Output, state: _State, waiting: Bool[Array, " p"]
     return kept(kernel(chosen))
 
 
-def _absorb(
-    plan: Plan, keeps_tape: bool, view: _View, given: Reading
-) -> tuple[_View, ReadingResult]:
+def _absorb(plan: Plan, keeps_tape: bool, view: _View, given: Reading) -> tuple[_View, Absorbed]:
     """The view after one reading. A missing one only rotates the mixture onto the new axes."""
     reading, sensor, group = given
     left, d, seen = view.noises, len(view.shape.means), reading.cell.seen
@@ -145,7 +143,7 @@ def _absorb(
     new, *moments = kernel(updated)
     merged = reading_tape(merge, seen, reading.cell, sensor)
     tape = BankTape(merged, group, view.shape, axes, loadings, *moments)
-    return new, ReadingResult(*split[1:], surprise, tape if keeps_tape else None)
+    return new, Absorbed(*split[1:], surprise, tape if keeps_tape else None)
 
 
 def _standardised(

@@ -31,9 +31,9 @@ from jaxtyping import Array, Float
 from jaxqgsf._arrays import cast
 from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.readings import (
+    Absorbed,
     Output,
     Reading,
-    ReadingResult,
     Split,
     absorb_in_turn,
     unless_unread,
@@ -72,13 +72,13 @@ def split_as_published(parents: Components, output: Output, indicator: Indicator
 def expand(belief: Components, step: Step, indicator: Indicator, exact: bool) -> Correction:
     """The correction with no reduction: K**p children for each component."""
 
-    def absorb(parents: Components, reading: Reading) -> tuple[Components, ReadingResult]:
+    def absorb(parents: Components, reading: Reading) -> tuple[Components, Absorbed]:
         if exact:
             split = split_exactly(parents, reading.output, indicator, pooled=True)
         else:
             split = split_as_published(parents, reading.output, indicator)
         used, unchanged = split.is_used(reading.output.cell), _spaced(parents, indicator.components)
-        return unless_unread(used, split.children.expanded(), unchanged), ReadingResult(*split[1:])
+        return unless_unread(used, split.children.expanded(), unchanged), Absorbed(*split[1:])
 
     joint, outcomes = absorb_in_turn(absorb, *with_noises(belief, step), grows=True)
     correction, cells = outcomes.correction(joint.leading(len(belief.means))), step.bounds

@@ -60,7 +60,7 @@ class Split(NamedTuple):
         return cell.seen & (chance < 1 - epsilon(chance) ** 0.75)
 
 
-class ReadingResult(NamedTuple):
+class Absorbed(NamedTuple):
     """What absorbing one reading gave, or what each gave, on a first axis."""
 
     log_likelihood: Float[Array, ""]
@@ -76,19 +76,19 @@ class ReadingResult(NamedTuple):
 
 
 def absorb_in_turn(
-    absorb: Callable[[_State, Reading], tuple[_State, ReadingResult]],
+    absorb: Callable[[_State, Reading], tuple[_State, Absorbed]],
     state: _State,
     readings: Reading,
     choose: Callable[[_State, Bool[Array, " p"]], Int[Array, ""]] | None = None,
     grows: bool = False,
-) -> tuple[_State, ReadingResult]:
+) -> tuple[_State, Absorbed]:
     """The state after all readings, and their outcomes on a first axis.
 
     They come in their own order, unless `choose` picks the next of those that are waiting. A state
     that `grows` has its loop unrolled.
     """
 
-    def step(carry: tuple[_State, Array | None], reading: Reading) -> tuple[PyTree, ReadingResult]:
+    def step(carry: tuple[_State, Array | None], reading: Reading) -> tuple[PyTree, Absorbed]:
         state, waiting = carry
         if choose is not None and waiting is not None:
             reading = taken(readings, choose(state, waiting))
@@ -96,7 +96,7 @@ def absorb_in_turn(
         state, (log_likelihood, impossible, *rest) = absorb(state, reading)
         seen = reading.output.cell.seen
         outcome = jnp.where(seen, log_likelihood, 0), reading.sensor & seen & impossible
-        return (state, waiting), ReadingResult(*outcome, *rest)
+        return (state, waiting), Absorbed(*outcome, *rest)
 
     p = len(readings.sensor)
     carry = state, choose and jnp.ones(p, bool)

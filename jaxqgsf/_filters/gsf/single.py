@@ -16,9 +16,9 @@ from jaxqgsf._filters.gsf.correction import split_exactly
 from jaxqgsf._filters.gsf.grouping import group_by_index, group_by_kl
 from jaxqgsf._filters.gsf.plan import Plan
 from jaxqgsf._filters.gsf.readings import (
+    Absorbed,
     Output,
     Reading,
-    ReadingResult,
     Split,
     absorb_in_turn,
     unless_unread,
@@ -69,7 +69,7 @@ def _absorb(
     keeps_tape: bool,
     belief: Components,
     reading: Reading,
-) -> tuple[Components, ReadingResult]:
+) -> tuple[Components, Absorbed]:
     """Split each of the M components into K, and merge them back into M."""
     parents, output, normal = belief, reading.output, reading.output.row[:n]
     if h is not None:
@@ -89,7 +89,7 @@ def _absorb(
     used = split.is_used(output.cell)
     corrected = unless_unread(used, merge.merged, belief)
     tape = reading_tape(merge._replace(merged=corrected), used, output.cell, reading.sensor)
-    return corrected, ReadingResult(*split[1:], surprise, tape if keeps_tape else None)
+    return corrected, Absorbed(*split[1:], surprise, tape if keeps_tape else None)
 
 
 def _reduce(plan: Plan, children: Children, keeps_tape: bool) -> Merge:
