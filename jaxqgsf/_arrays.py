@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 # Scalars, nested lists, NumPy and JAX arrays, and pandas objects.
 Numbers = Any
@@ -18,25 +19,28 @@ _REAL = frozenset({np.dtype(np.float32), np.dtype(np.float64)})
 _HALF = frozenset({np.dtype(np.float16), np.dtype(jnp.bfloat16)})
 _Tree = TypeVar("_Tree")
 
+# These limits turn a slip, such as a transposed array, into an error before memory runs out.
 MOST_STATES = 512
 MOST_OUTPUTS = 512
 MOST_COMPONENTS = 2**16
+# A greedy merge compares all pairs, so its limit is lower.
 MOST_GREEDY_COMPONENTS = 2**15
 MOST_POINTS = 10**7
+# In float64, these are 2 GiB for the arrays of one step and 8 GiB for a result.
 MOST_WORKING_NUMBERS = 2**28
 MOST_RESULT_NUMBERS = 2**30
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_real(x: Any) -> bool:
+def is_real(x: Array | np.ndarray) -> bool:
     return x.dtype in _REAL
 
 
-def host_floats(value: Numbers, name: str) -> Any:
-    """Floats, left in NumPy unless they came from JAX. Masked and missing entries become NaN."""
+def host_floats(value: Numbers, name: str) -> Numbers:
+    """An array of floats, in NumPy unless it came from JAX. Masked entries and NA become NaN."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
@@ -59,20 +63,20 @@ def host_floats(value: Numbers, name: str) -> Any:
     return np.asarray(np.ma.filled(array, np.nan))
 
 
-def host_readings(value: Numbers, name: str) -> Any:
+def host_readings(value: Numbers, name: str) -> Numbers:
     """`host_floats`, but half precision is kept: it says how a saturation limit was rounded."""
     if isinstance(value, jax.Array | np.ndarray) and not np.ma.isMaskedArray(value):
         return value if value.dtype in _HALF else host_floats(value, name)
     floats = host_floats(value, name)
-    table: Any = value
+    table: Numbers = value
     parts = value if isinstance(value, list | tuple) else [value]
     parts = [x for _, x in table.items()] if hasattr(value, "columns") else parts
     half = len(parts) and all(str(getattr(x, "dtype", "")) == "float16" for x in parts)
     return floats.astype(np.float16) if half else floats
 
 
-def _from_pandas(table: Any) -> np.ndarray:
-    """Its own missing value, NA, is no float."""
+def _from_pandas(table: Numbers) -> np.ndarray:
+    """NumPy cannot convert pandas' missing value, NA, to a float by itself."""
     array = np.asarray(table)
     if array.dtype.kind != "O":
         return array
@@ -89,12 +93,11 @@ def as_floats(value: Numbers, name: str) -> Array:
 
 
 def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
-    """A seed will do for a key, even once `jit` or `vmap` has made an array of it."""
-    given: Any = key
-    if isinstance(given, int) and not isinstance(given, bool):
-        return jax.random.key(given)
-    if isinstance(given, jax.Array | np.ndarray | np.integer):
-        array: Any = given
+    """A JAX key from a key or a seed, even a seed that `jit` or `vmap` has made an array of."""
+    if isinstance(key, int) and not isinstance(key, bool):
+        return jax.random.key(key)
+    if isinstance(key, jax.Array | np.ndarray | np.integer):
+        array: Numbers = key
         if not array.ndim and jnp.issubdtype(array.dtype, jnp.integer):
             return jax.random.key(array)
         # uint32 is the type of `jax.random.PRNGKey`'s keys.
@@ -103,23 +106,24 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
     raise TypeError(f"key must be a whole number or come from jax.random.key(seed); got {key!r}")
 
 
-def cast(tree: _Tree, dtype: Any) -> _Tree:
-    """With every floating-point leaf in one precision."""
+def cast(tree: _Tree, dtype: DTypeLike) -> _Tree:
+    """The tree, with every floating-point leaf in this precision."""
 
-    def convert(x: Any) -> Any:
+    def convert(x: object) -> object:
         return jnp.asarray(x, dtype) if isinstance(x, float) or eqx.is_inexact_array(x) else x
 
     return jax.tree.map(convert, tree)
 
 
-def with_fields(module: _Tree, **changes: Any) -> _Tree:
+def with_fields(module: _Tree, **changes: object) -> _Tree:
     """A copy of an Equinox module. Unlike `dataclasses.replace`, it skips the constructor."""
     copied = object.__new__(type(module))
     vars(copied).update(vars(module), **changes)
     return copied
 
 
-def check_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def check_count(value: object, name: str, least: int = 1, most: int | None = None) -> int:
+    """The value as an int. This raises unless it is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
     if most is not None and int(value) > most:

@@ -5,7 +5,6 @@ once. Each command imports what it needs.
 """
 
 import contextlib
-import functools
 import gc
 import signal
 import sys
@@ -13,8 +12,9 @@ from collections.abc import Callable
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
-from jaxqgsf._cli import demo, estimate, estimating, learning, simulating
+from jaxqgsf._cli import commands, demo, estimate
 
 _HELP = ["-h", "--help"]
 
@@ -46,37 +46,31 @@ def _options(
     pass
 
 
-_before_a_command: list[Callable[[], None]] = []
-
-
-def _prepared(command: Callable[..., None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        for action in _before_a_command:
-            action()
-        command(**arguments)
-
-    return run
+class _Command(TyperCommand):
+    def invoke(self, ctx: Any) -> None:
+        """The process is prepared only now, once the arguments are known to be valid."""
+        ctx.obj()
+        super().invoke(ctx)
 
 
 for command in (
     demo.demo,
     estimate.estimate,
-    learning.init,
-    learning.fit,
-    estimating.filter,
-    estimating.smooth,
-    estimating.forecast,
-    estimating.diagnose,
-    simulating.simulate,
-    simulating.montecarlo,
-    learning.indicator,
+    commands.init,
+    commands.fit,
+    commands.filter,
+    commands.smooth,
+    commands.forecast,
+    commands.diagnose,
+    commands.simulate,
+    commands.montecarlo,
+    commands.indicator,
 ):
-    app.command()(_prepared(command))
+    app.command(cls=_Command)(command)
 
 
 def _prepare_the_process() -> None:
-    # Importing and tracing make millions of small objects, and little garbage.
+    # Importing and tracing make millions of small objects but little garbage, so collect seldom.
     gc.set_threshold(100_000)
     import jax
 
@@ -87,8 +81,7 @@ def _prepare_the_process() -> None:
 
 
 def main() -> NoReturn:
-    _before_a_command.append(_prepare_the_process)
-    code = execute(sys.argv[1:])
+    code = execute(sys.argv[1:], _prepare_the_process)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):
             stream.flush()
@@ -99,10 +92,10 @@ def main() -> NoReturn:
     sys.exit(0)
 
 
-def execute(arguments: list[str]) -> int:
-    """Run a command and return its exit code. A fault is one line on standard error."""
+def execute(arguments: list[str], prepare: Callable[[], None] = lambda: None) -> int:
+    """Run a command and return its exit code. An error is one line on standard error."""
     try:
-        _run(arguments)
+        _run(arguments, prepare)
     except SystemExit as end:
         return end.code if isinstance(end.code, int) else 1
     except KeyboardInterrupt:
@@ -119,13 +112,15 @@ def execute(arguments: list[str]) -> int:
     return 0
 
 
-def _run(arguments: list[str]) -> None:
+def _run(arguments: list[str], prepare: Callable[[], None]) -> None:
     if len(arguments) > 1 and set(arguments[1:]) & set(_HELP):
-        # To pass the program's own options, Typer would load pydantic, which triples the wait.
+        # Going through the program's own options would load pydantic, and triple the wait for help.
         program: Any = typer.main.get_command(app)
         if command := program.commands.get(name := arguments[0]):
-            command.main(arguments[1:], prog_name=f"jaxqgsf {name}", help_option_names=_HELP)
-    app(arguments, prog_name="jaxqgsf")
+            command.main(
+                arguments[1:], prog_name=f"jaxqgsf {name}", help_option_names=_HELP, obj=prepare
+            )
+    app(arguments, prog_name="jaxqgsf", obj=prepare)
 
 
 def _fail(message: str) -> int:

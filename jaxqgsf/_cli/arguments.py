@@ -2,11 +2,12 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 if TYPE_CHECKING:
+    from jaxqgsf._cli.outputs import Outputs
     from jaxqgsf._io.model_files.model_file import ModelFile
     from jaxqgsf._io.timeline import Timeline
 
@@ -34,30 +35,31 @@ Settings = Annotated[
 Seed = Annotated[int | None, typer.Option(min=0, max=2**31 - 1, help="For the random numbers.")]
 
 
-def each_sensor(text: str) -> Any:
+def each_sensor(text: str) -> object:
     return typer.Option(metavar="[NAME=]NUMBER", help=f"{text} For all sensors, or by name.")
 
 
 Wrap = Annotated[list[str] | None, each_sensor("The period at which readings wrap; 0 for none.")]
-Glitch = Annotated[list[str] | None, each_sensor("The probability of junk; 0 for none.")]
+Glitch = Annotated[list[str] | None, each_sensor("The probability of an outlier; 0 for none.")]
 
 
-def by_sensor(**flags: list[str] | None) -> dict[str, Any]:
-    """For each flag None, a number, or numbers by name."""
+def by_sensor(**flags: list[str] | None) -> dict[str, float | dict[str, float] | None]:
+    """Parse options of `each_sensor`. Each gives None, a number, or a dict of numbers by name."""
     return {key: None if x is None else _by_sensor(key, x) for key, x in flags.items()}
 
 
 def _by_sensor(key: str, texts: list[str]) -> float | dict[str, float]:
     try:
-        found = {name.strip(): float(x) for name, _, x in (t.rpartition("=") for t in texts)}
+        values = {name.strip(): float(x) for name, _, x in (t.rpartition("=") for t in texts)}
     except ValueError:
         raise ValueError(f"--{key} takes a number, or NAME=NUMBER; got {' '.join(texts)}") from None
-    if "" in found and len(texts) > 1:
+    if "" in values and len(texts) > 1:
         raise ValueError(f"--{key} takes one number for all sensors, or a NAME=NUMBER for each")
-    return found.get("", found)
+    return values.get("", values)
 
 
 def setting(text: str) -> tuple[str, object]:
+    """Parse the KEY=VALUE of --set, as the table [columns] would have it."""
     from jaxqgsf._io.logs.layout import Layout
     from jaxqgsf._io.model_files.tables import nearest, parse
 
@@ -65,7 +67,7 @@ def setting(text: str) -> tuple[str, object]:
     if not equals:
         raise ValueError(f"--set takes KEY=VALUE; got {text!r}")
     if key not in (known := [*(x.name for x in dataclasses.fields(Layout)), "states"]):
-        raise ValueError(f"[columns] has no setting {key[:40]!r}; {nearest(key[:40], known)}")
+        raise ValueError(f"[columns] has no setting {key[:40]!r}; {nearest(key, known)}")
 
     def typed(item: str) -> object:
         try:
@@ -83,6 +85,16 @@ def open_model(path: Path, method: str | None = None) -> "ModelFile":
 
     file = read_model_file(path)
     return file if method is None else dataclasses.replace(file, method=file.named_method(method))
+
+
+def open_files(
+    model: Path, method: str | None, output: Path | None, plot: Path | None, *inputs: Path | None
+) -> tuple["ModelFile", "Outputs"]:
+    """Read the model file, and check that the outputs overwrite neither it nor other `inputs`."""
+    from jaxqgsf._cli.outputs import Outputs
+
+    file = open_model(model, method)
+    return file, Outputs(output, plot, (*file.sources, *inputs))
 
 
 def open_timeline(file: "ModelFile", log: Path) -> "Timeline":

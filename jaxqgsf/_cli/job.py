@@ -1,4 +1,4 @@
-"""Being one process of several: when one stops early, all do."""
+"""Running as one process of a `jax.distributed` job. When one stops early, all of them do."""
 
 import contextlib
 import threading
@@ -12,8 +12,9 @@ from jaxqgsf._cli.stopping import last_actions, stop, uninterrupted
 from jaxqgsf._monte_carlo.processes import FOREVER_MILLISECONDS, coordinator_client
 
 _OUTCOME, _LEFT = "jaxqgsf/outcome", "jaxqgsf/left"
-# A process that dies without a word is missed after this long, and JAX then aborts the others.
+# JAX notices after this long that a process has died unannounced, and then aborts the others.
 _HEARTBEAT_SECONDS = 30
+# A stopping process waits at most this long for the others, so that Ctrl-C stays prompt.
 _LEAVING_SECONDS = 3
 
 
@@ -22,7 +23,7 @@ def joined(coordinator: str, processes: int, process_id: int) -> Iterator[None]:
     """Within the block, this process is part of the job, and ends if another one does."""
     # Results go through the coordinator, so no collective need open a port of its own.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    # That service would take SIGTERM for itself, and only note it.
+    # The preemption service would catch SIGTERM, and would not stop the process.
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
@@ -48,12 +49,14 @@ def joined(coordinator: str, processes: int, process_id: int) -> Iterator[None]:
 
 
 class _Member:
+    """This process's part in announcing the job's outcome, and in watching for it."""
+
     def __init__(self, processes: int, process_id: int) -> None:
         self.client, self.processes, self.id = coordinator_client(), processes, process_id
         self.announced = False
 
     def announce(self, code: int, what: str) -> None:
-        """The first outcome stands for the job: the store refuses a second."""
+        """The first outcome that any process announces is the job's: the store refuses a second."""
         self.announced = True
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             self.client.key_value_set(_OUTCOME, f"{code} process {self.id} {what}")
@@ -74,7 +77,7 @@ class _Member:
             return
 
     def leave(self, code: int) -> None:
-        # In a thread, since a call to a coordinator that is out of reach does not return.
+        # This needs a thread, since a call to a coordinator that is out of reach does not return.
         thread = threading.Thread(target=self._leave, args=(code,), daemon=True)
         thread.start()
         thread.join(_LEAVING_SECONDS)

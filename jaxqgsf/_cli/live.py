@@ -12,15 +12,18 @@ from jaxqgsf._storage.output import write_table
 
 
 def follow(
-    file: ModelFile, log: Path | None, outputs: Outputs, resume: Path | None, save: Path | None
+    file: ModelFile, log: Path | None, output: Path | None, resume: Path | None, save: Path | None
 ) -> None:
-    """With no `log`, the rows come from standard input."""
+    """Answer each row as it is read. With no `log`, the rows come from standard input."""
+    outputs = Outputs(output, None, (*file.sources, log), save)
+    # The saved state may replace the one that was resumed from, but the answers may not.
+    Outputs(output, None, [resume])
     file, rows = open_rows(file, log or sys.stdin.buffer)
     current = LiveFilter.start(file, resume)
     writing = contextlib.ExitStack()
 
     def finish(whole: bool) -> None:
-        """Answers on standard output are kept in any case, and those for a file if `whole`."""
+        """Save the state if the answers are kept. A file of them is kept only if it is `whole`."""
         kept = outputs.result is None
         try:
             if whole:
@@ -32,7 +35,7 @@ def follow(
 
     def interrupted(_: int) -> None:
         try:
-            # That is how a live log ends, so what was answered is whole.
+            # A signal is the usual end of a live log, so the answers so far are complete.
             finish(whole=log is None)
         except OSError as error:
             say(f"jaxqgsf: {error.filename or 'the output'}: {error.strerror or error}")

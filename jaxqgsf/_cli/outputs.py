@@ -5,10 +5,13 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from jaxqgsf._plots import image_format, render
 from jaxqgsf._storage.output import Report, atomic, check_target, write_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The exit code of a command that ran to its end and wrote a result that is not to be relied on.
 EXIT_UNRELIABLE = 3
@@ -24,7 +27,10 @@ def say(*lines: str) -> None:
 
 
 class Outputs:
-    """A command's result and its plot. Both are checked before the work, and written after it."""
+    """A command's result and its plot. Both are checked before the work, and written after it.
+
+    No output may overwrite one of the `inputs`. `others` are outputs that the caller writes itself.
+    """
 
     def __init__(
         self,
@@ -52,8 +58,8 @@ class Outputs:
             raise ValueError(f"{result}: the output is {kind}; give it a name to match")
 
     @contextlib.contextmanager
-    def writing(self, figure: Any = None) -> Iterator[IO[Any]]:
-        """Yield the result's file. It and the figure are kept if the block ends well."""
+    def writing(self, figure: "Figure | None" = None) -> Iterator[IO[str]]:
+        """Yield the result's file. It and the figure are kept only if the block raises nothing."""
         with contextlib.ExitStack() as stack:
             file = sys.stdout if self.result is None else stack.enter_context(atomic(self.result))
             yield file

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxqgsf._arrays import Numbers, check_count, is_traced
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method
 from jaxqgsf._fitting.maximise import Maximum, maximise
 from jaxqgsf._fitting.objective import make_objective
-from jaxqgsf._fitting.parameters import Free, Parameters, parameters_of
+from jaxqgsf._fitting.parameters import Parameters, parameters_of
+from jaxqgsf._fitting.selection import Free
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.structural.parts import Parts
@@ -24,7 +25,7 @@ from jaxqgsf._xla.boundary import partitioned_program, standard_arithmetic
 
 @dataclasses.dataclass(frozen=True)
 class FitResult:
-    """What `fit` found.
+    """The result of `fit`: the model, its parameters and their standard errors.
 
     Attributes:
         model: The model at the maximum.
@@ -43,16 +44,17 @@ class FitResult:
 
     Example:
         ```python
-        found = qg.fit(model, y, free=["Q"])
-        assert abs(found.parameters["Q"] - 0.05) < 3 * found.standard_errors["Q"]
+        fitted = qg.fit(model, y, free=["Q"])
+        assert abs(fitted.parameters["Q"] - 0.05) < 3 * fitted.standard_errors["Q"]
         ```
     """
 
+    # Of the kind that was fitted. A union would make users' type checkers refuse `model.A`.
     model: Any
     log_likelihood: float
     converged: bool
-    parameters: Any
-    standard_errors: Any
+    parameters: PyTree
+    standard_errors: PyTree
     undetermined: tuple[str, ...]
     history: Float[np.ndarray, " iterations"]
     message: str
@@ -61,7 +63,7 @@ class FitResult:
     _search: tuple[Parameters, Maximum] | None = dataclasses.field(default=None, repr=False)
 
     @standard_arithmetic()
-    def standard_errors_of(self, function: Callable[[Any], Any]) -> Any:
+    def standard_errors_of(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         """The standard errors of a function of the parameters, by the delta method.
 
         The data may determine a function, such as a pole, without determining its arguments.
@@ -79,17 +81,18 @@ class FitResult:
 
         Example:
             ```python
-            found = qg.fit(model, y, free=["Q"])
-            error = found.standard_errors_of(lambda x: jnp.log(x["Q"]))
-            assert np.allclose(error, found.standard_errors["Q"] / found.parameters["Q"])
+            fitted = qg.fit(model, y, free=["Q"])
+            error = fitted.standard_errors_of(lambda x: jnp.log(x["Q"]))
+            assert np.allclose(error, fitted.standard_errors["Q"] / fitted.parameters["Q"])
             ```
         """
         if self._search is None or self._search[1].uncertainty is None:
             raise ValueError("this fit has no covariance; it takes at most 200 free parameters")
-        moved, found, uncertainty = *self._search, self._search[1].uncertainty
+        (free, maximum), uncertainty = self._search, self._search[1].uncertainty
+        theta = jnp.asarray(maximum.theta)
 
-        def at(theta: Array) -> Any:
-            return jax.tree.map(jnp.asarray, function(moved.tree(moved.values(theta))))
+        def at(theta: Array) -> PyTree:
+            return jax.tree.map(jnp.asarray, function(free.tree(free.values(theta))))
 
         def errors(value: Array, slopes: Array) -> Array:
             if not jnp.issubdtype(value.dtype, jnp.floating):
@@ -97,24 +100,23 @@ class FitResult:
                     f"the function must return real floating-point numbers; got {value.dtype}. "
                     "Of a complex number, take abs and angle, or real and imag"
                 )
-            rows = np.asarray(slopes, float).reshape(value.size, len(found.theta))
+            rows = np.asarray(slopes, float).reshape(value.size, len(theta))
             if not np.isfinite(rows).all():
                 raise ValueError("the function has no finite derivative at the fitted parameters")
             return jnp.asarray(uncertainty.errors(rows).reshape(value.shape), value.dtype)
 
-        theta = jnp.asarray(found.theta)
         return jax.tree.map(errors, at(theta), jax.jacfwd(at)(theta))
 
 
 @standard_arithmetic()
 def fit(
-    model: AnyModel | Parts | Callable[[Any], AnyModel],
+    model: AnyModel | Parts | Callable[[PyTree], AnyModel],
     y: Numbers,
     u: Numbers = None,
     *,
     times: Numbers = None,
     free: Free | None = None,
-    parameters: Any = None,
+    parameters: PyTree = None,
     prepare: Callable[[Any], AnyModel] | None = None,
     method: Method = DEFAULT,
     iterations: int = 1000,
@@ -154,54 +156,55 @@ def fit(
 
     Example:
         ```python
-        found = qg.fit(model, y, free=["Q"])
-        assert found.converged and found.log_likelihood >= qg.log_likelihood(model, y)
+        fitted = qg.fit(model, y, free=["Q"])
+        assert fitted.converged and fitted.log_likelihood >= qg.log_likelihood(model, y)
         ```
     """
     if is_traced((model, y, u, times, parameters)):
         raise TypeError("fit runs its search from Python; under jit or vmap, use log_likelihood")
     check_count(iterations, "iterations", least=0)
-    moved = parameters_of(model, free, parameters)
-    objective = make_objective(moved, prepare, y, u, times, method)
+    searched = parameters_of(model, free, parameters)
+    objective = make_objective(searched, prepare, y, u, times, method)
     with progress_bar(progress, desc="fit", unit=" iterations") as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
             bar.update()
 
-        found = maximise(objective, moved.start(), moved.unitless(), iterations, report)
-    return _result(moved, found, iterations)
+        maximum = maximise(objective, searched.start(), searched.unitless(), iterations, report)
+    return _result(searched, maximum, iterations)
 
 
 @partitioned_program
-def _describe(moved: Parameters, theta: Any, with_slopes: bool) -> Any:
-    slopes = jax.jacfwd(moved.values)(theta) if with_slopes else None
-    # A function may close over its parameters, and cannot leave a compiled program.
-    model = moved.model(theta)
-    return model if isinstance(model, Model) else None, moved.tree(moved.values(theta)), slopes
+def _describe(
+    free: Parameters, theta: Float[Array, " P"], with_slopes: bool
+) -> tuple[Model | None, PyTree, Float[Array, "P P"] | None]:
+    """The model, the parameters, and the Jacobian of their values with respect to theta."""
+    slopes = jax.jacfwd(free.values)(theta) if with_slopes else None
+    # A nonlinear function may close over its parameters, and so cannot leave a compiled program.
+    model = free.model(theta)
+    return model if isinstance(model, Model) else None, free.tree(free.values(theta)), slopes
 
 
 @partitioned_program
-def _as_tree(moved: Parameters, errors: Any) -> Any:
-    return moved.tree(errors, rest=0.0)
+def _as_tree(free: Parameters, errors: Float[np.ndarray, " P"]) -> PyTree:
+    return free.tree(jnp.asarray(errors), rest=0.0)
 
 
-def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
-    names, uncertainty = tuple(moved.names()), found.uncertainty
-    model, values, slopes = _describe(moved, found.theta, uncertainty is not None)
-    model = moved.model(jnp.asarray(found.theta)) if model is None else model
+def _result(free: Parameters, maximum: Maximum, iterations: int) -> FitResult:
+    names, uncertainty = tuple(free.names()), maximum.uncertainty
+    theta = jax.device_put(maximum.theta)
+    model, values, slopes = _describe(free, theta, uncertainty is not None)
     errors, covariance, undetermined = None, None, ()
-    if uncertainty is not None:
+    if uncertainty is not None and slopes is not None:
         rows = np.asarray(slopes, float)
-        each = np.where(uncertainty.level, np.inf, uncertainty.errors(rows))
+        each = np.where(uncertainty.undetermined, np.inf, uncertainty.errors(rows))
         undetermined = tuple(np.array(names)[np.isinf(each)].tolist())
-        errors, covariance = (
-            _as_tree(moved, each.astype(slopes.dtype)),
-            rows @ uncertainty.cov @ rows.T,
-        )
+        errors = _as_tree(free, each.astype(slopes.dtype))
+        covariance = rows @ uncertainty.cov @ rows.T
         covariance = (covariance + covariance.T) / 2
-    done = len(found.history) - 1
-    if found.converged:
+    done = len(maximum.history) - 1
+    if maximum.converged:
         message = f"converged in {done} iterations"
     elif done >= iterations:
         message = f"not converged in {done} iterations; raise iterations"
@@ -211,11 +214,11 @@ def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
         )
     if undetermined:
         message += f"; the data do not determine {', '.join(undetermined)}"
-    history = np.array(found.history)
+    history = np.array(maximum.history)
     return FitResult(
-        model=model,
+        model=free.model(theta) if model is None else model,
         log_likelihood=float(history[-1]),
-        converged=found.converged,
+        converged=maximum.converged,
         parameters=values,
         standard_errors=errors,
         undetermined=undetermined,
@@ -223,5 +226,5 @@ def _result(moved: Parameters, found: Maximum, iterations: int) -> FitResult:
         message=message,
         names=names,
         covariance=covariance,
-        _search=(moved.for_keeping(), found),
+        _search=(free.for_keeping(), maximum),
     )

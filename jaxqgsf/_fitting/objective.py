@@ -1,8 +1,8 @@
 """The log-likelihood of a batch of logs, and its gradient for the parameters.
 
-Three programs share the work: from the parameters to the model and the first carry; along the
-logs and back; and back from there to the parameters. Only the second is large, and it depends
-neither on the logs' length nor on how the parameters make the model.
+Three programs share the work. The first makes the model and the first carry from theta. The second
+goes along the logs and back. The third takes the gradient on from the model to theta. Only the
+second is large, and it depends neither on the logs' length nor on how theta makes the model.
 """
 
 import functools
@@ -45,10 +45,10 @@ Prepare = Callable[[Any], AnyModel] | None
 _Theta = Float[Any, " P"]
 
 
-class _Maker(eqx.Module):
-    """From the search's numbers to the model to filter.
+class _ModelMaker(eqx.Module):
+    """The function from theta to the model to filter.
 
-    `inputs` is m, for a nonlinear model, and a `timed` one holds rates.
+    `inputs` is m, which a nonlinear model needs. A `timed` model holds continuous-time rates.
     """
 
     parameters: Parameters
@@ -70,11 +70,11 @@ class _Maker(eqx.Module):
 def make_objective(
     parameters: Parameters, prepare: Prepare, y: Numbers, u: Numbers, times: Numbers, method: Method
 ) -> Objective:
-    """Raises for bad input, and if the filter fails where the search starts."""
-    start, maker = parameters.start(), _Maker(parameters, prepare, times is not None)
+    """The function to maximise. This raises for bad input, or if the filter fails at the start."""
+    start, maker = parameters.start(), _ModelMaker(parameters, prepare, times is not None)
     if u is not None:
         p = jax.eval_shape(lambda x: jnp.atleast_2d(maker.given(x).R), start).shape[-1]
-        maker = _Maker(parameters, prepare, times is not None, inputs_of(y, u, p))
+        maker = _ModelMaker(parameters, prepare, times is not None, inputs_of(y, u, p))
     model, free = _model(maker, start)
     check_values(model)
     problem = make_batch(model, y, u, method)
@@ -83,7 +83,7 @@ def make_objective(
     shape = jax.tree.leaves(problem.y)[0].shape[:2]
     if not shape[1]:
         raise ValueError("y has no readings to fit")
-    # R has a faster path if it stays diagonal. A trial move shows that, and each step checks it.
+    # A diagonal R has a faster path. A trial shows whether it stays so, and each call checks that.
     elsewhere = np.asarray(_model(maker, _nudged(start))[0].R)
     problem = problem.replace(independent=bool(problem.independent and is_diagonal(elsewhere)))
     intervals = None if times is None else intervals_of_each(times, y, problem.model)
@@ -109,11 +109,12 @@ def make_objective(
 
 
 def _nudged(theta: np.ndarray) -> np.ndarray:
+    """A nearby point at which no free entry is zero, and no two changes cancel."""
     return theta + 1e-3 * (1 + np.abs(theta)) * np.random.default_rng(0).uniform(0.5, 1, len(theta))
 
 
 @partitioned_program
-def _model(maker: _Maker, theta: _Theta) -> tuple[StateSpace, Bool[Array, " leaves"]]:
+def _model(maker: _ModelMaker, theta: _Theta) -> tuple[StateSpace, Bool[Array, " leaves"]]:
     """The model, and which of its leaves depend on theta. The others need no gradient."""
     moving: list[bool] = []
     probe = jax.custom_jvp(lambda *leaves: jnp.zeros(()))
@@ -128,14 +129,14 @@ def _model(maker: _Maker, theta: _Theta) -> tuple[StateSpace, Bool[Array, " leav
 
 
 class _Slopes(NamedTuple):
-    """Gradients: for a belief, and so far for each free leaf of the model that does not vary."""
+    """The gradient for a belief, and the sum so far for each free leaf that is constant in time."""
 
     belief: PyTree
     constant: list[Array | None]
 
 
 class _Gradient(Sweep):
-    """The log-likelihood's gradient for the `free` leaves of the model, by their numbers.
+    """The log-likelihood's gradient for the leaves of the model whose indices are in `free`.
 
     JAX cannot differentiate a loop that stops at a block's last real step. So the tape is each
     step's pullback. The extras are the step's interval, if the model holds rates, and its weight.
@@ -158,7 +159,7 @@ class _Gradient(Sweep):
             following = eqx.filter(end.belief, eqx.is_inexact_array)
             return (following, log_likelihood), (end, log_likelihood)
 
-        # The blocks' length allows for a few beliefs a step, and no more.
+        # A block's tape has room for a few beliefs a step, so a larger step is recomputed.
         lean = step if problem.traits.stores_little else jax.checkpoint(step, prevent_cse=False)
         values = [leaves[k] for k in self.free]
         _, pullback, (end, log_likelihood) = jax.vjp(lean, belief, values, has_aux=True)
@@ -190,18 +191,20 @@ def _discretized(dt: Float[Array, ""] | None, step: Step) -> Step:
 
 
 class _Ends(eqx.Module):
-    """All that comes before the first step and after the last.
+    """The work before the first step and after the last.
 
     `summary` has one step of each log, or all steps if the model varies in time. `usual` is each
     log's average interval.
     """
 
-    maker: _Maker
+    maker: _ModelMaker
     summary: Problem
     usual: Float[Array, " sequences"] | None
     free: tuple[int, ...] = eqx.field(static=True)
 
     def each(self, function: Callable[..., PyTree], model: StateSpace, *others: PyTree) -> PyTree:
+        """`function(problem, *others)` for each log, with this model."""
+
         def one(problem: Problem, dt: Array | None, *others: PyTree) -> PyTree:
             own = model if dt is None else over_interval(model, dt.astype(model.R.dtype))
             checked = validated(problem.replace(model=own))
@@ -215,11 +218,12 @@ class _Ends(eqx.Module):
 
 
 def _weighted(
-    maker: _Maker, problem: Problem, intervals: np.ndarray | None, sweep: _Gradient
+    maker: _ModelMaker, problem: Problem, intervals: np.ndarray | None, sweep: _Gradient
 ) -> Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, Array, Status]]:
-    """From theta and the steps' weights to their log-likelihoods, the gradient and the statuses.
+    """A function of theta and of a weight for each step.
 
-    Without weights, the gradient is zero.
+    It returns the steps' log-likelihoods, the gradient of their weighted sum, and each log's
+    status. Without weights it only goes forwards, and the gradient is zero.
     """
     given = problem.y, problem.u, intervals
     y, u, dt = jax.tree.map(lambda x: np.asarray(x).swapaxes(0, 1), given)
@@ -248,9 +252,7 @@ def _weighted(
     return call
 
 
-@partitioned_program
-def _start(ends: _Ends, theta: _Theta) -> tuple[StateSpace, Carry]:
-    return ends.start(theta)
+_start = partitioned_program(_Ends.start)
 
 
 @partitioned_program

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._indicator.training import descend
 from jaxqgsf._model.model import Model
 
+# With so many components, the reduction adds little error of its own.
 _REFERENCE = GSF(capacity=256)
 
 
@@ -58,7 +59,7 @@ def tune_indicator(
         iterations: The number of its steps.
 
     Returns:
-        The best indicator that was met.
+        The indicator with the least loss among those that the descent visited.
 
     Raises:
         ValueError: If the data do not fit the model, or the reference fails on them.
@@ -71,9 +72,7 @@ def tune_indicator(
         ```
     """
     check_count(iterations, "iterations", least=0)
-    problem = make_batch(model, y, u, reference)
-    exact = _filter_each(problem, reference)
-    raise_for_any_failure(problem, exact.status)
+    problem, exact = _with_reference(model, y, u, reference)
     data = problem, GSF(indicator, capacity), exact
     return descend(_distance, data, indicator, free, optimizer or _adam(iterations), iterations)
 
@@ -82,15 +81,23 @@ def filter_errors(
     indicators: Iterable[Indicator], model: Model, y: Numbers, u: Numbers, *, capacity: int | None
 ) -> list[float]:
     """With each indicator, the RMS error of the filtered means, in posterior deviations."""
-    problem = make_batch(model, y, u, _REFERENCE)
-    exact = _filter_each(problem, _REFERENCE)
+    problem, exact = _with_reference(model, y, u, _REFERENCE)
+    results = (_filter_each(problem, GSF(indicator, capacity)) for indicator in indicators)
+    return [float(_squared_error(x, exact)) ** 0.5 for x in results]
+
+
+def _with_reference(
+    model: Model, y: Numbers, u: Numbers, reference: Method
+) -> tuple[Problem, FilterResult]:
+    problem = make_batch(model, y, u, reference)
+    exact = _filter_each(problem, reference)
     raise_for_any_failure(problem, exact.status)
-    found = (_filter_each(problem, GSF(indicator, capacity)) for indicator in indicators)
-    return [float(_squared_error(x, exact)) ** 0.5 for x in found]
+    return problem, exact
 
 
 @functools.cache
 def _adam(iterations: int) -> optax.GradientTransformation:
+    """This is cached because a new optimiser object would be compiled again."""
     return optax.adam(optax.cosine_decay_schedule(0.03, iterations + 1))
 
 
@@ -99,13 +106,13 @@ def _filter_each(problem: Problem, method: Method) -> FilterResult:
     return each_sequence(lambda one: run_filter(one.replace(method=method)), problem)
 
 
-def _distance(indicator: Indicator, data: Any) -> Float[Array, ""]:
+def _distance(indicator: Indicator, data: tuple[Problem, GSF, FilterResult]) -> Float[Array, ""]:
     problem, method, exact = data
-    found = _filter_each(problem, dataclasses.replace(method, indicator=indicator))
-    surprises = (found.step_log_likelihood - exact.step_log_likelihood) ** 2
-    return _squared_error(found, exact) + surprises.mean() + tiny(surprises)
+    result = _filter_each(problem, dataclasses.replace(method, indicator=indicator))
+    gaps = (result.step_log_likelihood - exact.step_log_likelihood) ** 2
+    return _squared_error(result, exact) + gaps.mean() + tiny(gaps)
 
 
-def _squared_error(found: FilterResult, exact: FilterResult) -> Float[Array, ""]:
+def _squared_error(result: FilterResult, exact: FilterResult) -> Float[Array, ""]:
     variances = jnp.diagonal(exact.cov, axis1=-2, axis2=-1)
-    return ((found.mean - exact.mean) ** 2 / jnp.where(variances > 0, variances, jnp.inf)).mean()
+    return ((result.mean - exact.mean) ** 2 / jnp.where(variances > 0, variances, jnp.inf)).mean()

@@ -1,16 +1,17 @@
 """The errors of a fit, where the likelihood may be flat in some directions.
 
-A symmetry, such as a rotation of the state, leaves a ridge that is level but bent. A straight line
-falls off it, so the Hessian shows a curvature that is not there. The steps' scores do not: along
-the ridge each of them is zero, wherever the search has stopped and whichever components have been
-merged. But the scores are also zero for a parameter that a single step determines, such as the
-initial mean. So a direction in which they are small is judged by the Hessian only if that stands
-out from its own sampling noise, and otherwise by the scores.
+A symmetry, such as a rotation of the state, leaves a ridge along which the likelihood is constant.
+The ridge is curved, so a straight line falls off it, and the Hessian shows a false curvature.
+
+A step's score is the gradient of its log-likelihood. Along the ridge every score is zero, wherever
+the search has stopped and whichever components have been merged. But the scores are also zero for
+a parameter that a single step determines, such as the initial mean. So a direction with small
+scores is judged by the Hessian if that stands out from its sampling noise, and else by the scores.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,12 +21,13 @@ Matrix = Float[np.ndarray, "P P"]
 Gradient = Callable[[Vector, np.ndarray], Vector]
 """From theta and the steps' weights to the gradient of their weighted log-likelihood."""
 
-# With less information than this, in the parameters' sizes, a direction is flat.
+# With less information than this, a standard error is over three times the parameters' sizes.
 _FLAT = 0.1
-# A quantity is undetermined if the flat directions move it by this many times its other error.
-_DWARFS = 10
-# Or if it has this correlation with a parameter that is undetermined.
-_FOLLOWS = 0.99
+# A quantity is undetermined if the flat directions move it by this many times its other error,
+_FLAT_ERROR_RATIO = 10
+# or if it has this correlation with a parameter that is undetermined.
+_CORRELATED = 0.99
+# So many random probes measure the Hessian's sampling noise to about 20%.
 _NOISE_PROBES = 12
 
 
@@ -41,10 +43,11 @@ class Directions(NamedTuple):
     ridge: Bool[np.ndarray, " P"]
 
     def corrected(self, curvature: Matrix) -> Matrix:
+        """The curvature, with the scores' information in place of its own along the ridges."""
         scale, V = np.outer(self.sizes, self.sizes), self.vectors
         either = self.ridge[:, None] | self.ridge[None]
-        turned = np.where(either, np.diag(self.scores**2), V.T @ (curvature * scale) @ V)
-        return V @ turned @ V.T / scale
+        rotated = np.where(either, np.diag(self.scores**2), V.T @ (curvature * scale) @ V)
+        return V @ rotated @ V.T / scale
 
 
 def may_have_ridge(sample: Float[np.ndarray, "S P"], sizes: Vector) -> bool:
@@ -54,14 +57,17 @@ def may_have_ridge(sample: Float[np.ndarray, "S P"], sizes: Vector) -> bool:
 
 
 def _is_weak(scores: Vector) -> Bool[np.ndarray, " P"]:
-    """A bend gives a false curvature of at most about the largest score."""
+    """Which could be on a ridge, whose false curvature is at most about the largest score."""
     return scores**2 < 1 + scores.max()
 
 
 def directions_at(
     gradient: Gradient, theta: Vector, sizes: Vector, reach: Vector, signs: Callable[[], np.ndarray]
 ) -> Directions:
-    """`signs` draws one for each step. No trial moves a parameter by more than its `reach`."""
+    """Estimate the scores' directions from gradients whose steps are weighted by random `signs`.
+
+    No trial moves a parameter by more than its `reach`.
+    """
     weights = [signs() for _ in range(_NOISE_PROBES)]
     others = (signs() for _ in range(4 * len(theta) + 4))
     sample = np.array([gradient(theta, x) for each in (weights, others) for x in each])
@@ -69,13 +75,13 @@ def directions_at(
 
     def is_ridge(direction: Vector) -> bool:
         step = noise = np.nan
-        # The other way, or a shorter one, if the first gives no valid model.
+        # If a step gives no valid model, try the opposite one, and then shorter ones.
         for step in np.array([1, -1, 0.03, -0.03]) / np.abs(direction / reach).max():
             moved = np.array([gradient(theta + step * direction, x) for x in weights])
             noise = np.mean(((moved - sample[: len(moved)]) @ direction / step) ** 2) ** 0.5
             if np.isfinite(noise):
                 break
-        # So short a step leaves a bent ridge by a twentieth of a standard error.
+        # So short a step leaves a curved ridge by a twentieth of a standard error.
         step = abs(step) / max(1, abs(step) * (10 * noise) ** 0.5)
         ones = np.ones_like(weights[0])
         ahead, behind = (gradient(theta + s * direction, ones) for s in (step, -step))
@@ -88,32 +94,34 @@ def directions_at(
 
 @dataclasses.dataclass(frozen=True)
 class Uncertainty:
-    """Of theta. In `cov`, a flat direction has a deviation of several times the parameters' sizes.
+    """The uncertainty of theta.
 
-    `flat` has those directions, each as long as its scores allow, and `rest` is the covariance
-    without them. `level` marks parameters that were found to be undetermined in another way.
+    In `cov`, a flat direction has a deviation of several times the parameters' sizes. `flat` has
+    those directions, each as long as its scores allow, and `rest` is the covariance without them.
+    `undetermined` marks the parameters that the search itself has shown to be so.
     """
 
     cov: Matrix
     rest: Matrix
     flat: Float[np.ndarray, "P K"]
-    level: Bool[np.ndarray, " P"]
+    undetermined: Bool[np.ndarray, " P"]
 
     @classmethod
-    def of(cls, cov: Matrix, directions: Directions | None, level: np.ndarray) -> "Uncertainty":
+    def of(cls, cov: Matrix, directions: Directions | None, undetermined: np.ndarray) -> Self:
         if directions is None:
-            return cls(cov, cov, cov[:, :0], level)
+            return cls(cov, cov, cov[:, :0], undetermined)
         sizes, vectors, scores, ridge = directions
         flat = ridge & (scores**2 < _FLAT)
         # Rounding tilts a direction towards the others in proportion to the score that it leaves.
         lengths = 1 / np.maximum(scores[flat], 1e-6 + 1e-9 * scores.max())
         across = (sizes[:, None] * vectors[:, ~flat]) @ (vectors[:, ~flat].T / sizes)
-        return cls(cov, across @ cov @ across.T, sizes[:, None] * vectors[:, flat] * lengths, level)
+        along = sizes[:, None] * vectors[:, flat] * lengths
+        return cls(cov, across @ cov @ across.T, along, undetermined)
 
     def errors(self, slopes: Float[np.ndarray, "K P"]) -> Float[np.ndarray, " K"]:
         """The standard errors of quantities with these gradients, infinite if undetermined."""
         variances, rest = (np.abs((slopes @ x * slopes).sum(1)) for x in (self.cov, self.rest))
-        shares = ((slopes @ self.flat) ** 2).sum(1) > _DWARFS**2 * rest
-        bound = _FOLLOWS**2 * np.outer(variances, np.diag(self.cov)[self.level])
-        follows = ((slopes @ self.cov[:, self.level]) ** 2 > bound).any(1)
-        return np.where(shares | follows, np.inf, np.sqrt(variances))
+        is_flat = ((slopes @ self.flat) ** 2).sum(1) > _FLAT_ERROR_RATIO**2 * rest
+        bound = _CORRELATED**2 * np.outer(variances, np.diag(self.cov)[self.undetermined])
+        is_correlated = ((slopes @ self.cov[:, self.undetermined]) ** 2 > bound).any(1)
+        return np.where(is_flat | is_correlated, np.inf, np.sqrt(variances))

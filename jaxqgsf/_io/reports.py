@@ -1,15 +1,13 @@
-"""The verbs on a timeline, with results as tables in the log's own times and names."""
+"""What the commands compute from a timeline, as tables with the log's own times and names."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxqgsf._diagnosis.diagnosis import compared, run_diagnosis
 from jaxqgsf._filters.filtering import FilterResult, run_filter
-from jaxqgsf._filters.problem import make_problem
 from jaxqgsf._filters.recursion import belief_size
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.steps import Propagate
@@ -20,23 +18,26 @@ from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.model_files.model_file import ModelFile
 from jaxqgsf._io.timeline import Timeline, fit_preparation, usual_interval
 from jaxqgsf._model.continuous import discretize
-from jaxqgsf._model.model import replace, varying_arrays
 from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult
 from jaxqgsf._plots import plot_diagnosis, thinned
-from jaxqgsf._progress import progress_bar, wait_for
+from jaxqgsf._progress import progress_bar
 from jaxqgsf._smoothing.smoother import SmoothResult, run_smoother
 from jaxqgsf._storage.output import Report
 
+# The progress bar moves once for so many steps.
 _STEPS_AT_ONCE = 10_000
+# The mixtures that are held for a plot take at most 128 MiB in float64.
 _MOST_KEPT_NUMBERS = 2**24
+# This is the default of `diagnose`.
 _LAGS = 20
 _SURPRISES_SHOWN = 5
 
 
 def estimate_header(log: Log, file: ModelFile) -> list[str]:
+    """The column names of what `filter` and `smooth` write."""
     sensors = () if file.model.quantizer._glitch() is None else log.output_names
-    glitches = (f"{name}_glitch" for name in sensors)
-    return [log.time_name, *_state_columns(file), *glitches, "log_likelihood"]
+    outliers = (f"{name}_glitch" for name in sensors)
+    return [log.time_name, *_state_columns(file), *outliers, "log_likelihood"]
 
 
 def _state_columns(file: ModelFile) -> list[str]:
@@ -46,27 +47,25 @@ def _state_columns(file: ModelFile) -> list[str]:
 def estimate_rows(result: FilterResult | SmoothResult) -> Float[np.ndarray, "T columns"]:
     """The numbers under `estimate_header`."""
     pairs = _interleaved(result.mean, _deviations(result.cov))
-    glitches = [] if result.glitch_probability is None else [result.glitch_probability]
-    return np.column_stack([pairs, *glitches, result.step_log_likelihood])
+    outliers = [] if result.glitch_probability is None else [result.glitch_probability]
+    return np.column_stack([pairs, *outliers, result.step_log_likelihood])
 
 
 def filter_report(timeline: Timeline, plotted: bool) -> Report:
     numbers, reliable, _, band = _filter_in_parts(timeline, plotted)
-    return _estimates(timeline, numbers, reliable, band and timeline._draw(band))
+    return _estimates(timeline, numbers, reliable)._replace(figure=band and timeline._draw(band))
 
 
 def smooth_report(timeline: Timeline, plotted: bool) -> Report:
-    model, y, method = timeline.model, timeline.y, timeline.method
-    keep_mixtures = plotted and timeline._length * belief_size(model, method) <= _MOST_KEPT_NUMBERS
-    result = run_smoother(make_problem(model, y, timeline.u, method), keep_mixtures)
-    wait_for(result.mean, f"smooth {timeline._length:,} steps")
+    size = timeline._length * belief_size(timeline.model, timeline.method)
+    result = run_smoother(timeline._problem(), plotted and size <= _MOST_KEPT_NUMBERS)
     timeline._check(result.status)
-    figure = timeline.plot(result) if plotted else None
-    return _estimates(timeline, estimate_rows(result), np.asarray(result.reliable), figure)
+    report = _estimates(timeline, estimate_rows(result), np.asarray(result.reliable))
+    return report._replace(figure=timeline.plot(result) if plotted else None)
 
 
 def forecast_report(timeline: Timeline, u: np.ndarray | None, steps: int, plotted: bool) -> Report:
-    """Without `u`, the last inputs are held."""
+    """The forecast beyond the end of the log. Without `u`, the log's last inputs are held."""
     file, log, summary = timeline._file, timeline._log, []
     interval = usual_interval(file, log, timeline.rows)
     model = discretize(file.model, interval) if file.continuous else file.model
@@ -96,39 +95,36 @@ def forecast_report(timeline: Timeline, u: np.ndarray | None, steps: int, plotte
 def diagnosis_report(
     timeline: Timeline, seed: int, particles: int | None, compare: bool, plotted: bool
 ) -> Report:
-    """The table holds the residuals."""
-    log, names = timeline._log, timeline._log.output_names
-    problem = make_problem(timeline.model, timeline.y, timeline.u, timeline.method)
-    key = jax.random.key(seed)
-    found, status = run_diagnosis(key, problem, _LAGS, particles)
+    """The diagnosis as the summary, and the residuals as the table."""
+    log, names, problem = timeline._log, timeline._log.output_names, timeline._problem()
+    diagnosis, status = run_diagnosis(jax.random.key(seed), problem, _LAGS, particles)
     timeline._check(status)
-    found = compared(found, problem) if compare else found
-    summary = ["The model passes every test." if found.passed else "The model fails:"]
-    summary += [f"  {line}" for line in found.findings(names)] + ["The most surprising readings:"]
-    for step, channel in np.asarray(found.surprising)[:_SURPRISES_SHOWN]:
-        if np.isfinite(chance := found.tail_probability[step, channel]):
+    diagnosis = compared(diagnosis, problem) if compare else diagnosis
+    summary = ["The model passes every test." if diagnosis.passed else "The model fails:"]
+    summary += [f"  {line}" for line in diagnosis.findings(names)]
+    summary.append("The most surprising readings:")
+    for step, channel in np.asarray(diagnosis.surprising)[:_SURPRISES_SHOWN]:
+        if np.isfinite(chance := diagnosis.tail_probability[step, channel]):
             row = np.searchsorted(timeline.rows, step)
             place, reading = f"row {log.lines[row]}, {names[channel]}", log.outputs[row, channel]
             summary.append(f"  {place} = {reading:g}: probability {chance:.2g}")
-    summary += [] if found.accuracy is None else [str(found.accuracy)]
+    summary += [] if diagnosis.accuracy is None else [str(diagnosis.accuracy)]
     header = [log.time_name, *(f"{name}_residual" for name in names)]
-    residuals = np.asarray(found.residuals)[timeline.rows]
-    figure = plot_diagnosis(found, names) if plotted else None
+    residuals = np.asarray(diagnosis.residuals)[timeline.rows]
+    figure = plot_diagnosis(diagnosis, names) if plotted else None
     return Report(header, log.time_text, residuals, summary, figure)
 
 
 def fit_timelines(timelines: Sequence[Timeline], free: Sequence[str], iterations: int) -> FitResult:
-    """Fit the model file that they share. One in continuous time stays so."""
+    """Fit the model of the file that the timelines share. Continuous time stays continuous."""
     file = timelines[0]._file
     for each in timelines:
-        # Without filtering, this finds a reading that the quantizer cannot give, and its row.
-        problem = make_problem(each.model, each.y, each.u, Propagate())
-        each._check(run_filter(problem).status)
+        # `fit` would refuse a reading that the quantizer cannot give, but could not name its row.
+        each._check(run_filter(each._problem().replace(method=Propagate())).status)
     # Where there is no time column, `time` counts steps of `dt`.
     unit = file.dt if file.dt and file.layout.time is None else 1
-    model: Any = file.parts or file.model
     return fit(
-        model,
+        file.parts or file.model,
         [each.y for each in timelines],
         [each.u for each in timelines],
         free=free,
@@ -141,7 +137,7 @@ def fit_timelines(timelines: Sequence[Timeline], free: Sequence[str], iterations
 
 
 def scores_report(result: MonteCarloResult, states: Sequence[str]) -> Report:
-    """A row for each run of a study."""
+    """A study's scores, with a row for each run."""
     columns = {}
     for name, scores in result.items():
         for metric in METRICS:
@@ -155,18 +151,18 @@ def scores_report(result: MonteCarloResult, states: Sequence[str]) -> Report:
 def _filter_in_parts(
     timeline: Timeline, plotted: bool
 ) -> tuple[np.ndarray, np.ndarray, FilterState | None, Band | None]:
-    """Each step's numbers and `reliable`, the final state, and the band.
+    """Each step's `estimate_rows` and `reliable`, the final state, and the band to plot.
 
-    Memory holds one part's mixtures.
+    The log is filtered in parts, so that memory holds the mixtures of only one part.
     """
-    method, total, shown = timeline.method, timeline._length, timeline._plotted_steps()
-    size = max(1, min(_STEPS_AT_ONCE, _MOST_KEPT_NUMBERS // belief_size(timeline.model, method)))
+    total, shown = timeline._length, timeline._plotted_steps()
+    size = _MOST_KEPT_NUMBERS // belief_size(timeline.model, timeline.method)
+    size = max(1, min(_STEPS_AT_ONCE, size))
     final, numbers, reliable, kept = None, [], [], []
     shown_bar = None if total > size else False
     with progress_bar(shown_bar, desc="filter", total=total, unit=" steps", leave=False) as bar:
         for start in range(0, total, size):
-            problem = make_problem(*_part(timeline, slice(start, start + size)), method, final)
-            result = run_filter(problem, plotted)
+            result = run_filter(timeline._problem(slice(start, start + size), final), plotted)
             timeline._check(result.status)
             final = result.final
             numbers.append(estimate_rows(result))
@@ -179,15 +175,8 @@ def _filter_in_parts(
     return np.concatenate(numbers), np.concatenate(reliable), final, band
 
 
-def _part(timeline: Timeline, steps: slice) -> tuple[Any, Any, np.ndarray | None]:
-    varying = {name: np.asarray(x)[steps] for name, x in varying_arrays(timeline.model).items()}
-    model = replace(timeline.model, **varying) if varying else timeline.model
-    return model, timeline._y_at(steps), None if timeline.u is None else timeline.u[steps]
-
-
-def _estimates(
-    timeline: Timeline, numbers: np.ndarray, reliable: np.ndarray, figure: Any
-) -> Report:
+def _estimates(timeline: Timeline, numbers: np.ndarray, reliable: np.ndarray) -> Report:
+    """The table for the log's own rows, from `estimate_rows` and `reliable` for every step."""
     log = timeline._log
     summary = f"Rows: {len(timeline.rows):,}. Log-likelihood: {numbers[:, -1].sum():.3f}."
     header = estimate_header(log, timeline._file)
@@ -199,11 +188,11 @@ def _estimates(
             f" Estimates that may be far off, near a reading that the model did not expect: "
             f"{len(doubted):,}, from row {log.lines[doubted[0]]} on."
         )
-    return Report(header, log.time_text, numbers[timeline.rows], [summary], figure)
+    return Report(header, log.time_text, numbers[timeline.rows], [summary])
 
 
 def _times_ahead(file: ModelFile, log: Log, seconds: np.ndarray) -> tuple[str, list[str]]:
-    """The name and the cells of a time column that goes on from the log's, if that is a number."""
+    """The name and the cells of a forecast's time column, which continues the log's if it can."""
     if log.seconds is None:
         return log.time_name, [str(len(log.outputs) + i) for i in range(len(seconds))]
     try:
@@ -213,10 +202,10 @@ def _times_ahead(file: ModelFile, log: Log, seconds: np.ndarray) -> tuple[str, l
     return log.time_name, [f"{last + x / file.layout.unit_seconds:.15g}" for x in seconds]
 
 
-def _deviations(cov: Float[Any, "T k k"]) -> Float[np.ndarray, "T k"]:
+def _deviations(cov: Float[Array, "T k k"]) -> Float[np.ndarray, "T k"]:
     return np.sqrt(np.diagonal(np.asarray(cov), axis1=1, axis2=2))
 
 
-def _interleaved(*arrays: Float[Any, "T k"]) -> Float[np.ndarray, "T columns"]:
+def _interleaved(*arrays: Float[Array | np.ndarray, "T k"]) -> Float[np.ndarray, "T columns"]:
     """The first column of each, then the second of each, and so on."""
     return np.stack(arrays, axis=2).reshape(len(arrays[0]), -1)

@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxqgsf._arrays import check_count
+from jaxqgsf._arrays import Numbers, check_count
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._io.logs.faults import fault
 from jaxqgsf._io.logs.files import open_log
@@ -22,12 +21,21 @@ from jaxqgsf._model.simulation import simulate
 from jaxqgsf._storage.output import Report
 from jaxqgsf._xla.boundary import kept
 
+_PLAIN_CSV = "This is plain CSV: to read it, leave out [columns]' settings for other formats."
+# A column's position, if [columns] gives one, and its name and values.
 _Column = tuple[int | None, str, np.ndarray]
-"""A column's position, if [columns] gives it by one, its name and its values."""
 
 
-def read_inputs(file: ModelFile, path: Path, steps: int | None) -> Float[np.ndarray, "T m"]:
-    """The input columns of a log that need have no others, one row a step."""
+def inputs_and_steps(
+    file: ModelFile, path: Path | None, steps: int | None, usual: int
+) -> tuple[Float[np.ndarray, "T m"] | None, int]:
+    """What --inputs and --steps ask for. With neither, there are the `usual` number of steps."""
+    u = None if path is None else _read_inputs(file, path, steps)
+    return u, (steps or usual) if u is None else len(u)
+
+
+def _read_inputs(file: ModelFile, path: Path, steps: int | None) -> Float[np.ndarray, "T m"]:
+    """Read the input columns of a log with one row for each step. It needs no other columns."""
     layout = file.required_layout()
     if not layout.inputs:
         raise ValueError(f"{file.path}: --inputs is given, but [columns] names no inputs")
@@ -49,7 +57,7 @@ def read_inputs(file: ModelFile, path: Path, steps: int | None) -> Float[np.ndar
 
 
 def draw_inputs(file: ModelFile, steps: int, key: PRNGKeyArray) -> Float[Array, "T m"] | None:
-    """As [simulation] describes them, if the model has any."""
+    """Random inputs as [simulation] describes them, or None if the model takes none."""
     mean, cov = file.simulation.input_mean, file.simulation.input_cov
     return _normal_rows(key, mean, cov, steps) if len(mean) else None
 
@@ -63,22 +71,22 @@ def _normal_rows(
 
 
 def simulate_run(
-    file: ModelFile, key: PRNGKeyArray, steps: int, u: Any = None
-) -> tuple[Any, Array, Array]:
-    """Inputs, states and readings: those of run 0 of a study with this key."""
+    file: ModelFile, key: PRNGKeyArray, steps: int, u: Numbers = None
+) -> tuple[Numbers, Array, Array]:
+    """The inputs, states and readings of run 0 of a Monte Carlo study with this key."""
     simulating, driving, _ = jax.random.split(jax.random.fold_in(key, 0), 3)
     u = draw_inputs(file, steps, driving) if u is None else u
     return u, *simulate(simulating, file.at_even_steps(), u, steps=steps)
 
 
-def simulate_runs(file: ModelFile, keys: PRNGKeyArray) -> tuple[Any, Any]:
-    """Readings and inputs, with runs on the first axis."""
+def simulate_runs(file: ModelFile, keys: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The readings and inputs of one run for each key, with the runs on the first axis."""
     runs = [simulate_run(file, key, file.simulation.steps) for key in keys]
     u, _, y = jax.tree.map(lambda *each: np.stack(each), *runs)
     return y, u
 
 
-def simulated_log(file: ModelFile, u: Any, states: Array, y: Array) -> Report:
+def simulated_log(file: ModelFile, u: Numbers, states: Array, y: Array) -> Report:
     """A run with its columns where the model file reads them, and then the true states."""
     layout, unit = file.layout, file.layout.unit_seconds
     times = np.round(np.arange(len(y)) * (file.dt or layout.period or unit) / unit, 9)
@@ -91,30 +99,24 @@ def simulated_log(file: ModelFile, u: Any, states: Array, y: Array) -> Report:
     true = [f"{name}_true" if name in taken else name for name in file.states]
     names, (first, *rest) = _placed(columns + _named(true, "x", states))
     summary = []
-    other = (
-        layout.delimiter,
-        layout.decimal,
-        layout.time_format,
-        layout.entity,
-        layout.time_keys[1:],
-    )
-    if any(other) or layout.header_row is not None:
-        summary = [
-            "This is plain CSV: to read it, leave out [columns]' settings for other formats."
-        ]
+    formats = layout.delimiter, layout.decimal, layout.time_format, layout.entity
+    if any(formats) or layout.time_keys[1:] or layout.header_row is not None:
+        summary = [_PLAIN_CSV]
     return Report(names, [f"{x:.15g}" for x in first], np.column_stack(rest), summary)
 
 
-def _named(keys: Sequence[Any], letter: str, values: Any) -> list[_Column]:
+def _named(keys: Sequence[str | int], letter: str, values: Numbers) -> list[_Column]:
+    """The columns of `values`. One that [columns] does not name is called `letter` and a number."""
     values = np.asarray(values).T
-    keys = keys if len(keys) == len(values) else [None] * len(values)
+    given = keys if len(keys) == len(values) else [None] * len(values)
     return [
         (None, key, x) if isinstance(key, str) else (key, f"{letter}{i + 1}", x)
-        for i, (key, x) in enumerate(zip(keys, values, strict=True))
+        for i, (key, x) in enumerate(zip(given, values, strict=True))
     ]
 
 
 def _placed(columns: list[_Column]) -> tuple[list[str], list[np.ndarray]]:
+    """Names and values in file order. Columns with no position fill the gaps, and then zeros do."""
     fixed = {at: (name, x) for at, name, x in columns if at is not None}
     loose = [(name, x) for at, name, x in columns if at is None]
     count = check_count(max(len(columns), *fixed, 0), "a column's position", most=10_000)

@@ -24,9 +24,11 @@ from jaxqgsf._model.model import Model, sizes
 from jaxqgsf._storage.output import Report
 from jaxqgsf._storage.versions import load_arrays, save_arrays
 
+_NOT_LATER = "its time is not after the last one filtered"
+
 
 def open_rows(file: ModelFile, source: Path | IO[bytes]) -> tuple[ModelFile, Iterator[Log]]:
-    """A log's rows. The model file takes the period that a whole file shows and a stream cannot."""
+    """The model file and a log's rows. If the log is a file, its period is filled in from it."""
     file.check_constant("which needs a whole log")
     if not isinstance(source, Path):
         return file, stream_log(source, file.required_layout())
@@ -42,8 +44,8 @@ def open_rows(file: ModelFile, source: Path | IO[bytes]) -> tuple[ModelFile, Ite
 class LiveFilter:
     """A filter between two rows. `counter` has the last row's time and inputs.
 
-    `model` is None if each row needs its own, discretised over the time since the last.
-    `previous` is the last row and the state before it, to go back to if its time comes again.
+    `model` is None if each row needs its own, discretised over the time since the last row.
+    `previous` is the last row and the state before it, which are needed if its time repeats.
     """
 
     file: ModelFile
@@ -63,8 +65,7 @@ class LiveFilter:
             counter = StepCounter(**json.loads(str(arrays.get("log", "{}"))))
         # Filtering no rows gives a state its final shape, so that one program serves every row.
         y, u = (np.empty((0, sizes(model).get(axis, 0))) for axis in "pm")
-        problem = make_problem(model, y, u, file.method, state)
-        state = run_filter(problem).final
+        state = run_filter(make_problem(model, y, u, file.method, state)).final
         return cls(file, None if timed else model, state, counter)
 
     def save(self, path: Path) -> None:
@@ -77,7 +78,7 @@ class LiveFilter:
             self.file.check_columns(row)
         note(*(f"{row.source}: {text}" for text in row.notes))
         if not self.rows and row.seconds is not None and row._last_time == self.counter.time:
-            raise fault(row.source, "its time is not after the last one filtered", row.lines[0])
+            raise fault(row.source, _NOT_LATER, row.lines[0])
         before = self.state
         if self.model is None:
             result, counter = self._over_interval(row)
@@ -108,18 +109,19 @@ class LiveFilter:
         return state, counter
 
     def _readings(self, row: Log, steps: int) -> np.ndarray | Cells:
-        """So many steps, with this row's readings at the last."""
+        """A series of `steps` steps, of which only the last has readings: this row's."""
         return readings_at(row, self.file, np.array([steps - 1]), steps)
 
     def _over_interval(self, row: Log) -> tuple[FilterResult, StepCounter]:
-        """The time to the next row is not known yet, so the state waits at this one.
+        """Filter a row in continuous time, where the interval to the next row is not known yet.
 
-        A row is thus two steps: one with no reading from the last row's time, and one of no length.
+        It takes two steps. The first has no reading, and predicts from the last row's time to this
+        one's. The second has the readings and takes no time, so the state waits at this row.
         """
         last, time = self.counter, row._last_time
         interval = 0.0 if last.time is None or time is None else time - last.time
         if last.time is not None and interval < 0:
-            raise fault(row.source, "its time is not after the last one filtered", row.lines[0])
+            raise fault(row.source, _NOT_LATER, row.lines[0])
         y = self._readings(row, 2)
         u = np.vstack([row.inputs if last.time is None else last.inputs, row.inputs])
         result = self._filter(discretize(self.file.model, [interval, 0.0]), self.state, row, y, u)

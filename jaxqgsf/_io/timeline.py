@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxqgsf._filters.filtering import FilterResult
 from jaxqgsf._filters.method import Method
-from jaxqgsf._filters.problem import bad_reading
+from jaxqgsf._filters.problem import Problem, bad_reading, make_problem
+from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, message
 from jaxqgsf._gaussian.mixture import Mixture
 from jaxqgsf._io.bands import Band, make_band, mixtures_at
@@ -22,7 +23,7 @@ from jaxqgsf._io.logs.spacing import even_steps
 from jaxqgsf._io.model_files.model_file import ModelFile, read_model_file
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize
-from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes, varying_arrays
+from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes, varying_arrays, with_arrays
 from jaxqgsf._plots import Names, check_result, draw_estimates, thinned
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
@@ -74,6 +75,7 @@ class Timeline:
     notes: list[str]
     _file: ModelFile
     _log: Log
+    # Which steps take no time, because the next row has the same time.
     _instants: Bool[np.ndarray, " T"]
 
     @classmethod
@@ -141,14 +143,17 @@ class Timeline:
     def _length(self) -> int:
         return int(self.rows[-1]) + 1
 
-    def _y_at(self, steps: slice | np.ndarray) -> Float[np.ndarray, "S p"] | Cells:
-        return jax.tree.map(lambda x: np.asarray(x)[steps], self.y)
+    def _problem(self, steps: slice = slice(None), start: FilterState | None = None) -> Problem:
+        """The problem of filtering these steps."""
+        whole = self.y, self.u, varying_arrays(self.model)
+        y, u, varying = jax.tree.map(lambda x: np.asarray(x)[steps], whole)
+        return make_problem(with_arrays(self.model, varying), y, u, self.method, start)
 
     def _plotted_steps(self) -> Int[np.ndarray, " S"]:
         return self.rows[thinned(len(self.rows))]
 
     def _band(self, label: str, states: Mixture) -> Band:
-        """`states` has a mixture for each plotted step."""
+        """The credible band of `states`, which has a mixture for each plotted step."""
         time = self.time[thinned(len(self.rows))]
         return make_band(label, states, self.model, self.u, self._plotted_steps(), time)
 
@@ -157,10 +162,11 @@ class Timeline:
         if log.seconds is not None:
             axis = f"seconds from {axis} = {log.time_text[0]}"
         names = Names(axis, log.output_names, self._file.states)
-        return draw_estimates(self.model, self._y_at(self._plotted_steps()), bands, names)
+        y = jax.tree.map(lambda x: np.asarray(x)[self._plotted_steps()], self.y)
+        return draw_estimates(self.model, y, bands, names)
 
     def _check(self, status: Status) -> None:
-        """Raise for a failure, naming the log's row."""
+        """If the filter failed, raise an error that names the log's row."""
         if not status.ok:
             step = int(status.step)
             row = max(int(np.searchsorted(self.rows, step, "right")) - 1, 0)
@@ -168,6 +174,7 @@ class Timeline:
 
 
 def failure(status: Status, log: Log, row: int, model: Model) -> ValueError:
+    """The error for a filter that failed at this row of the log."""
     channel, text = int(status.channel), message(status)
     if status.reason == "reading":
         text = bad_reading(model.quantizer, log.outputs, row, channel)
@@ -208,7 +215,10 @@ def read_timeline(file: ModelFile, path: PathLike) -> Timeline:
 def readings_at(
     log: Log, file: ModelFile, rows: Int[np.ndarray, " rows"], steps: int
 ) -> Float[np.ndarray, "T p"] | Cells:
-    """The log's readings at these of `steps` steps, as cells if numbers cannot say it all."""
+    """A series of `steps` steps, with the log's readings at `rows` and NaN elsewhere.
+
+    It is `Cells` if a reading is censored, or lies between the quantizer's levels and is kept.
+    """
 
     def placed(values: Float[np.ndarray, "rows p"]) -> Float[np.ndarray, "T p"]:
         y = np.full((steps, values.shape[1]), np.nan)
@@ -216,7 +226,7 @@ def readings_at(
         return y
 
     between = log._between(file.model.quantizer) & (file.layout.between_levels == "keep")
-    # So many mean a wrong quantizer, which is to be reported.
+    # If over a third lie between levels, the quantizer is wrong, and the filter should say so.
     between &= between.sum(0) <= np.maximum(np.isfinite(log.outputs).sum(0) / 3, 1)
     if not (between.any() or log.censored.any()):
         return placed(log.outputs)
@@ -227,20 +237,13 @@ def standing_still(model: Model, instants: Bool[np.ndarray, " *T"]) -> Model:
     """A discrete-time model whose state stands still from each of `instants` to the next step."""
     if not instants.any():
         return model
-    still = {
-        "A": jnp.eye(sizes(model)["n"], dtype=model.A.dtype),
-        "B": 0,
-        "Q": 0,
-        "state_offset": 0,
-    }
+    still = {"A": np.eye(sizes(model)["n"]), "B": 0, "Q": 0, "state_offset": 0}
     changed = {}
     for name, x in arrays(model).items():
         if name in still:
             mask = instants.reshape(instants.shape + (1,) * len(AXES[name]))
-            shape = (*instants.shape, *x.shape[-len(AXES[name]) :])
-            changed[name] = jnp.where(
-                mask, jnp.broadcast_to(still[name], shape), jnp.broadcast_to(x, shape)
-            )
+            each = jnp.broadcast_arrays(mask, np.asarray(still[name], x.dtype), x)
+            changed[name] = jnp.where(*each)
     return replace(model, **changed)
 
 
@@ -256,7 +259,7 @@ def fit_preparation(timelines: Sequence[Timeline]) -> Callable[[Model], Model] |
 
 
 def usual_interval(file: ModelFile, log: Log, rows: Int[np.ndarray, " rows"]) -> float:
-    """Seconds a step, for steps beyond the log's end."""
+    """The length of a step in seconds, as the model file gives it or else as the log shows it."""
     given = file.dt or file.layout.period
     if given or log.seconds is None or not log.seconds[-1]:
         return given or 1.0

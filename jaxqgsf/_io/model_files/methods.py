@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jaxqgsf._arrays import check_count
 from jaxqgsf._filters.baselines.kalman import QKF, UKF, KalmanFilter
@@ -20,6 +19,7 @@ def _seeded(kind: type[ParticleFilter], particles: int = 1000, seed: int = 0) ->
     return kind(particles, check_count(seed, "seed", 0, 2**31 - 1))
 
 
+# For each name of a method, its constructor and the keys that its table may have.
 KINDS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
     "gsf": (GSF, ("capacity", "indicator", "reduction", "prune")),
     "paper": (GSF.paper, ("capacity", "indicator", "alpha", "prune")),
@@ -33,11 +33,11 @@ KINDS: dict[str, tuple[Callable[..., Method], tuple[str, ...]]] = {
 _TEXT = ("method", "indicator", "reduction")
 
 
-def make_method(table: Any, name: str, folder: Path) -> Method:
-    """`folder` is where the table's `indicator` file is looked for."""
+def make_method(table: object, name: str, folder: Path) -> Method:
+    """The method that the table [name] describes. An `indicator` path is relative to `folder`."""
     kind = table.get("method", "gsf") if isinstance(table, Mapping) else "gsf"
     if not isinstance(kind, str) or kind not in KINDS:
-        raise ValueError(f"there is no method {repr(kind)[:40]}; {nearest(str(kind)[:40], KINDS)}")
+        raise ValueError(f"there is no method {repr(kind)[:40]}; {nearest(str(kind), KINDS)}")
     build, known = KINDS[kind]
     settings = dict(check_keys(table, name, ("method", *known)))
     for key, value in settings.items():

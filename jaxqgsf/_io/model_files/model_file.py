@@ -14,7 +14,15 @@ from jaxqgsf._io.logs.lines import decode_text
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.model_files.methods import make_method
 from jaxqgsf._io.model_files.parts import read_parts
-from jaxqgsf._io.model_files.tables import as_table, check_keys, nearest, numbers, parse, shaped
+from jaxqgsf._io.model_files.tables import (
+    Toml,
+    as_table,
+    check_keys,
+    nearest,
+    numbers,
+    parse,
+    shaped,
+)
 from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import AXES, Model, check_covariance, sizes, varying_arrays
 from jaxqgsf._model.quantizers import Quantizer
@@ -24,6 +32,7 @@ from jaxqgsf._model.uniform import UniformQuantizer
 from jaxqgsf._storage.output import PathLike
 from jaxqgsf._storage.versions import check_version
 
+# This has room for long time-varying arrays, and refuses a large log that is given by mistake.
 _MOST_BYTES = 2**26
 _REQUIRED = ("A", "C", "Q", "R", "initial_mean", "initial_cov")
 _USUALLY_FREE = ("A", "B", "Q", "R", "state_offset")
@@ -39,7 +48,7 @@ _TABLES = (*_KEYS, "parts", "columns", "filter", "methods")
 
 @dataclasses.dataclass(frozen=True)
 class Simulation:
-    """Inputs are drawn afresh at each step, from N(input_mean, input_cov)."""
+    """The [simulation] table. Inputs are drawn at each step from N(input_mean, input_cov)."""
 
     input_mean: np.ndarray
     input_cov: np.ndarray
@@ -50,9 +59,10 @@ class Simulation:
 
 @dataclasses.dataclass(frozen=True)
 class ModelFile:
-    """If it is `continuous`, `model` holds rates, as `discretize` takes them.
+    """The checked contents of a model file.
 
-    If the file describes it by `parts`, those are what `free` names.
+    If it is `continuous`, `model` holds rates, as `discretize` takes them. If the file has `parts`,
+    `free` names their parameters. `sources` lists the file and the indicator files that it names.
     """
 
     path: Path
@@ -70,6 +80,7 @@ class ModelFile:
     parts: Parts | None = None
 
     def at_even_steps(self) -> Model:
+        """The model in discrete time. One in continuous time is discretised at `dt`."""
         if not self.continuous:
             return self.model
         if self.dt is None:
@@ -136,7 +147,7 @@ def read_model_file(path: PathLike) -> ModelFile:
             content = file.read(_MOST_BYTES + 1)
         if len(content) > _MOST_BYTES:
             raise ValueError(f"a model file may have at most {_MOST_BYTES >> 20} MiB")
-        # Text that was pasted from a page may have spaces that only look like spaces.
+        # Text that was pasted from a web page may have no-break spaces, which TOML refuses.
         text = decode_text(content).replace("\xa0", " ")
         return _build(Path(path), text, parse(text))
     except ValueError as error:
@@ -186,7 +197,7 @@ def _build(path: Path, text: str, tables: dict[str, Any]) -> ModelFile:
 
 
 def _states_of(parts: Parts, layout: Layout) -> tuple[str, ...]:
-    """A sensor's sum takes the name of its column, and another state gives way to that."""
+    """Each sensor's sum is named after its column. A part of that same name gets a suffix."""
     signals = [key for key in layout.outputs if isinstance(key, str)]
     if len(signals) != len(parts.model.C):
         return parts.states
@@ -197,14 +208,15 @@ def _states_of(parts: Parts, layout: Layout) -> tuple[str, ...]:
     )
 
 
-def _check_layout(tables: Mapping[str, Any]) -> None:
+def _check_layout(tables: Toml) -> None:
+    """Refuse unknown or missing tables, and say where a misplaced key belongs."""
     homes = {key: name for name, keys in _KEYS.items() for key in keys}
     homes |= dict.fromkeys(("time", "inputs", "outputs", "states"), "columns")
     for name, table in tables.items():
         if name in homes:
             raise ValueError(f"{name} belongs under [{homes[name]}]")
         if name not in _TABLES:
-            raise ValueError(f"there is no table {name[:40]!r}; {nearest(name[:40], _TABLES)}")
+            raise ValueError(f"there is no table {name[:40]!r}; {nearest(name, _TABLES)}")
         for key in table if isinstance(table, Mapping) and name in ("model", "quantizer") else ():
             if homes.get(key, name) != name and key != "offset":
                 raise ValueError(f"{key} is under [{name}], but belongs under [{homes[key]}]")
@@ -213,14 +225,14 @@ def _check_layout(tables: Mapping[str, Any]) -> None:
             raise ValueError(f"there is no [{name}] table{hint}")
 
 
-def _texts(value: Any, name: str) -> tuple[str, ...]:
-    items = value if isinstance(value, list) else [value]
+def _texts(value: object, name: str) -> tuple[str, ...]:
+    items: list[Any] = value if isinstance(value, list) else [value]
     if not all(isinstance(x, str) and x.strip() for x in items):
         raise ValueError(f"{name} must be a list of names in quotes")
     return tuple(items)
 
 
-def _columns(table: Any) -> tuple[Layout, tuple[str, ...]]:
+def _columns(table: object) -> tuple[Layout, tuple[str, ...]]:
     if table is None:
         return Layout(), ()
     settings = dict(as_table(table, "columns"))
@@ -228,12 +240,12 @@ def _columns(table: Any) -> tuple[Layout, tuple[str, ...]]:
     return Layout.from_table(settings), states
 
 
-def _arrays(table: Mapping[str, Any], layout: Layout, states: tuple[str, ...]) -> dict[str, Any]:
+def _arrays(table: Toml, layout: Layout, states: tuple[str, ...]) -> dict[str, np.ndarray]:
     if missing := [name for name in _REQUIRED if name not in table]:
         raise ValueError(f"[model] needs {', '.join(missing)}")
     given = {name: numbers(table[name], name) for name in AXES if name in table}
 
-    # Arrays that are written in full give the sizes, then diagonals, and then the columns' names.
+    # The sizes come from arrays written in full, or else from diagonals, or else from [columns].
     lengths: dict[str, int] = {}
     for name, x in given.items():
         if x.ndim >= len(AXES[name]):
@@ -248,13 +260,13 @@ def _arrays(table: Mapping[str, Any], layout: Layout, states: tuple[str, ...]) -
     return {k: shaped(x, k, tuple(lengths[axis] for axis in AXES[k])) for k, x in given.items()}
 
 
-def _quantizer(table: Mapping[str, Any]) -> Quantizer:
+def _quantizer(table: Toml) -> Quantizer:
     if "step" in table and table.keys() <= set(_UNIFORM):
-        given: Any = {k: x if k == "rounding" else numbers(x, k) for k, x in table.items()}
+        given: Toml = {k: x if k == "rounding" else numbers(x, k) for k, x in table.items()}
         return UniformQuantizer(**given)
     if table.keys() - {"glitch"} == {"thresholds", "levels"}:
 
-        def rows(name: str) -> Any:
+        def rows(name: str) -> np.ndarray | list[np.ndarray]:
             x = table[name]
             ragged = isinstance(x, list) and x and all(isinstance(row, list) for row in x)
             return [numbers(row, name) for row in x] if ragged else numbers(x, name)
@@ -264,7 +276,7 @@ def _quantizer(table: Mapping[str, Any]) -> Quantizer:
     raise ValueError("[quantizer] needs either step, or thresholds and levels")
 
 
-def _time_base(table: Mapping[str, Any]) -> tuple[bool, float | None]:
+def _time_base(table: Toml) -> tuple[bool, float | None]:
     continuous, dt = table.get("continuous", False), table.get("dt")
     if not isinstance(continuous, bool):
         raise ValueError("[model] continuous must be true or false, without quotes")
@@ -277,7 +289,7 @@ def _time_base(table: Mapping[str, Any]) -> tuple[bool, float | None]:
     return continuous, float(dt)
 
 
-def _simulation(table: Mapping[str, Any], m: int) -> Simulation:
+def _simulation(table: Toml, m: int) -> Simulation:
     mean = shaped(numbers(table.get("input_mean", 0), "input_mean"), "input_mean", (m,))
     cov = shaped(numbers(table.get("input_cov", 1), "input_cov"), "input_cov", (m, m))
     if (mean.shape, cov.shape) != ((m,), (m, m)) or not np.isfinite(mean.sum() + cov.sum()):

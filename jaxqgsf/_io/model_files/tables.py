@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxqgsf._io.logs.faults import closest
 
+# A table as TOML gives it, whose values have not been checked.
+Toml = Mapping[str, Any]
+
 
 def parse(text: str) -> dict[str, Any]:
     try:
@@ -20,27 +23,28 @@ def parse(text: str) -> dict[str, Any]:
 
 def nearest(key: str, known: Collection[str]) -> str:
     """The end of a message about a key that is not known."""
-    near = closest(key, known)
+    near = closest(key[:40], known)
     return f"did you mean {near}?" if near else f"it takes {', '.join(known)}"
 
 
-def as_table(table: Any, name: str) -> Mapping[str, Any]:
+def as_table(table: object, name: str) -> Toml:
     if not isinstance(table, Mapping):
         raise ValueError(f"{name} must be a table, with [{name}] on a line above its keys")
     return table
 
 
-def check_keys(table: Any, name: str, known: Collection[str]) -> Mapping[str, Any]:
-    for key in as_table(table, name):
+def check_keys(table: object, name: str, known: Collection[str]) -> Toml:
+    checked = as_table(table, name)
+    for key in checked:
         if key not in known:
-            raise ValueError(f"[{name}] has no key {key[:40]!r}; {nearest(key[:40], known)}")
-    return table
+            raise ValueError(f"[{name}] has no key {key[:40]!r}; {nearest(key, known)}")
+    return checked
 
 
-def numbers(value: Any, name: str) -> np.ndarray:
-    """A number, or nested lists of them."""
+def numbers(value: object, name: str) -> np.ndarray:
+    """An array from a number, or from lists of numbers that nest at most three deep."""
 
-    def check(x: Any, depth: int) -> None:
+    def check(x: object, depth: int) -> None:
         if isinstance(x, list) and depth < 3:
             for item in x:
                 check(item, depth + 1)
@@ -60,7 +64,7 @@ def numbers(value: Any, name: str) -> np.ndarray:
 
 
 def shaped(x: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    """Undo the short ways to write an array: one number, a diagonal, a single row or column."""
+    """Expand an array that was written as one number, a diagonal, or a single row or column."""
     if x.ndim >= len(shape):
         return x
     if len(shape) == 1 or (x.ndim == 0 and x == 0):
