@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxqgsf._estimate.detectors.wrapping import unwrapped
+from jaxqgsf._estimate.detectors.moves import unwrapped
 from jaxqgsf._estimate.search.evidence import Evidence, readings_of
 from jaxqgsf._estimate.search.search import search
 from jaxqgsf._filters.baselines.point_mass import GridFilter

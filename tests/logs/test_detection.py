@@ -34,15 +34,25 @@ def quantized(signal, step, offset=0.0, form="{:.12g}"):
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_lattice_is_found_through_the_print(step, offset, form, centre, swing, dtype):
+def test_the_lattice_shows_through_the_print(step, offset, form, centre, swing, dtype):
     signal = centre + swing * np.sin(K / 40) + 0.3 * step * NOISE
     values = quantized(signal, step, offset, form).astype(dtype).astype(float)
     values[5] = np.nan
-    found, start, *limits = infer_quantizer(values)
-    assert found == pytest.approx(step, rel=2e-3)
-    position = (values - start) / found
+    inferred, start, *limits = infer_quantizer(values)
+    assert inferred == pytest.approx(step, rel=2e-3)
+    position = (values - start) / inferred
     assert np.nanmax(np.abs(position - np.rint(position))) < 0.25
     assert tuple(limits) == OPEN
+
+
+@pytest.mark.parametrize("form", ["{:.6f}", "{:.8g}", "{:.9f}", "{!r}"])
+@pytest.mark.parametrize(("step", "centre"), [(0.1, 22), (0.01, 1013), (0.1, -300), (0.05, 0)])
+def test_decimals_that_passed_through_float32_keep_their_step(step, centre, form):
+    single = quantized(centre + 9 * step * np.sin(K / 40), step).astype(np.float32)
+    assert infer_quantizer(np.array([float(form.format(x)) for x in single.tolist()]))[:2] == (
+        step,
+        0,
+    )
 
 
 @pytest.mark.parametrize("values", [NOISE, NOISE.round(6), NOISE[:3], [], [np.nan], [4.0] * 9])

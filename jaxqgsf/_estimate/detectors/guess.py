@@ -1,17 +1,20 @@
 """A first model, from readings alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxqgsf._arrays import Numbers, host_floats
+from jaxqgsf._estimate.detectors.moves import Series
 from jaxqgsf._estimate.detectors.sensor import LARGEST, Sensor, infer_sensor, quantizer_of
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.times import as_times, intervals_of
 
 _TOO_LARGE = "a reading of size {:g} is too large; rescale it, or mark it missing"
+# Lists of one length are rows of readings up to this length, or if they outnumber it.
+_WIDEST_ROW = 16
 
 
 def guess_model(y: Numbers, u: Numbers = None, *, times: Numbers = None) -> Model:
@@ -21,11 +24,12 @@ def guess_model(y: Numbers, u: Numbers = None, *, times: Numbers = None) -> Mode
 
     The quantizer is uniform, with the step, offset and saturation that each channel's readings
     show; its step is 0 where they lie on no lattice, and both cells of a binary channel are open.
-    It has a period if an angle or a counter wraps, and glitches if there are lone spikes.
+    It has a period if an angle or a counter wraps, and a `glitch` if there are outliers.
     Q and R are diagonal, and sized from how fast the readings drift apart.
 
     Args:
-        y: The readings, (T, p), or (T,) for one sensor. NaN is a missing one.
+        y: The readings, (T, p), or (T,) for one sensor. NaN is a missing one. As for `fit`, a list
+            of arrays holds independent experiments, and `u` and `times` are then lists too.
         u: The inputs, (T, m) or (T,). They give the model a `B` and a `state_offset` of zeros.
         times: The T sample times, if they are uneven. The model then holds rates, for
             `discretize` or `fit` with the same `times`.
@@ -43,29 +47,54 @@ def guess_model(y: Numbers, u: Numbers = None, *, times: Numbers = None) -> Mode
         assert first.quantizer.step == 0.5 and first.initial_mean == 20.5
         ```
     """
+    each = [_experiment(*given) for given in _experiments(y, u, times)]
+    if len({(y.shape[1], u.shape[1]) for y, u, _ in each}) > 1:
+        raise ValueError("the experiments must all have the same sensors and the same inputs")
+    y, u, intervals = (np.concatenate(x) for x in zip(*each, strict=True))
+    if not y.size:
+        raise ValueError("y has no readings to guess from")
+    for size in np.abs(y)[np.isinf(y)]:
+        raise ValueError(_TOO_LARGE.format(size))
+    elapsed = np.cumsum(intervals, dtype=float) - intervals
+    sensors = [infer_sensor(x, elapsed) for x in y.T]
+    experiment = np.repeat(np.arange(len(each)), [len(x[0]) for x in each])
+    return model_for(sensors, u, None if times is None else elapsed, experiment)
+
+
+def _experiments(y: Numbers, u: Numbers, times: Numbers) -> Iterable[Sequence[Numbers]]:
+    shapes = {np.shape(x) for x in y} if isinstance(y, list | tuple) else {()}
+    sizes = {math.prod(shape) for shape in shapes}
+    rows = all(len(x) < 2 for x in shapes) and len(sizes) < 2
+    if () in shapes or (rows and max(sizes, default=0) <= max(len(y), _WIDEST_ROW)):
+        return [(y, u, times)]
+    u, times = ([None] * len(y) if x is None else x for x in (u, times))
+    if not len(y) == len(u) == len(times):
+        raise ValueError(f"y has {len(y)} experiments, so u and times must be lists of as many")
+    return zip(y, u, times, strict=True)
+
+
+def _experiment(y: Numbers, u: Numbers, times: Numbers) -> tuple[np.ndarray, ...]:
     y = _as_columns(y, "y")
     u = np.empty((len(y), 0)) if u is None else _as_columns(u, "u")
     intervals = np.ones(len(y)) if times is None else np.asarray(intervals_of(as_times(times)))
     for name, x in (("u", u), ("times", intervals)):
         if len(x) != len(y):
             raise ValueError(f"{name} has {len(x)} steps, but y has {len(y)}")
-    if not y.size:
-        raise ValueError("y has no readings to guess from")
-    elapsed = np.cumsum(intervals, dtype=float) - intervals
-    for size in np.abs(y)[np.isinf(y)]:
-        raise ValueError(_TOO_LARGE.format(size))
-    return model_for([infer_sensor(x, elapsed) for x in y.T], u, None if times is None else elapsed)
+    return y, u, intervals
 
 
 def model_for(
-    sensors: Sequence[Sensor], u: Float[np.ndarray, "T m"], times: Float[np.ndarray, " T"] | None
+    sensors: Sequence[Sensor],
+    u: Float[np.ndarray, "T m"],
+    times: Series | None,
+    experiment: Int[np.ndarray, " T"] | int = 0,
 ) -> Model:
     """`guess_model`, for sensors that have been looked at already."""
     y = np.column_stack([x.path for x in sensors])
     for size in np.abs(y)[np.abs(y) > LARGEST]:
         raise ValueError(_TOO_LARGE.format(size))
-    elapsed = np.arange(len(y), dtype=float) if times is None else times
-    first, spread, Q, R = np.array([_scales(x.path, elapsed, x.step) for x in sensors]).T
+    rows = np.arange(len(y), dtype=float) if times is None else times, np.resize(experiment, len(y))
+    first, spread, Q, R = np.array([_scales(x.path, *rows, x.step) for x in sensors]).T
     p, m = y.shape[1], u.shape[1]
     return Model(
         A=np.eye(p) if times is None else np.zeros((p, p)),
@@ -88,7 +117,7 @@ def _as_columns(value: Numbers, name: str) -> Float[np.ndarray, "T k"]:
 
 
 def _scales(
-    y: Float[np.ndarray, " T"], times: Float[np.ndarray, " T"], step: float
+    y: Series, times: Series, experiment: Int[np.ndarray, " T"], step: float
 ) -> tuple[float, float, float, float]:
     """The first reading, a wide variance about it, and Q and R from how readings drift apart."""
     seen = ~np.isnan(y)
@@ -99,6 +128,8 @@ def _scales(
         return (y[0] if len(y) else 0.0), scale, scale / 100, scale / 100
     if times[-1] == times[0]:
         raise ValueError("times must advance, but all of a channel's readings have the same one")
+    # The move from the end of one experiment to the start of the next is none of the signal's.
+    y = y - np.cumsum(np.append(0, np.diff(y) * (np.diff(experiment[seen]) > 0)))
     lag = max(2, math.isqrt(len(y)) // 2)
     near, far = float(np.mean(np.diff(y) ** 2)), float(np.mean((y[lag:] - y[:-lag]) ** 2))
     drift = max(far - near, far / 10, scale / 1000) / np.mean(times[lag:] - times[:-lag])

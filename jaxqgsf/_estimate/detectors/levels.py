@@ -5,13 +5,14 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+# The two closest readings may be this many steps apart.
 _DIVISORS = range(1, 9)
-"""The two closest readings may be this many steps apart."""
-_EVIDENCE = math.log(1e3)
+# One column in a thousand may show a lattice by chance.
+_LOG_ODDS = math.log(1e3)
+# The share of the readings that must lie on a lattice for the rest to be strays.
 _USUAL = 0.75
-"""The share of the readings that must lie on a lattice for the rest to be strays."""
+# In steps: a little under the quarter step beyond which a reading is rejected.
 _WITHIN = 0.24
-"""In steps: a little under the quarter step beyond which a reading is rejected."""
 
 
 def infer_quantizer(
@@ -97,6 +98,7 @@ def between_levels(
 
 
 def _lattice(levels: Float[np.ndarray, " L"], count: int) -> tuple[float, float]:
+    levels = _before_float32(levels)
     decimals, error = _print_precision(levels)
     gaps = np.diff(levels)
     printed = 0.0, 0.0
@@ -119,11 +121,24 @@ def _lattice(levels: Float[np.ndarray, " L"], count: int) -> tuple[float, float]
             break
         # A value falls within `error` of a lattice by chance with odds 2 * error / step, and two
         # are spent on the fit. Readings that keep recurring speak for their spacing too.
-        evidence = (len(levels) - 2) * math.log(guess / (2 * error)) - math.log(divisor)
+        log_odds = (len(levels) - 2) * math.log(guess / (2 * error)) - math.log(divisor)
         recurring = divisor == 1 and count >= 3 * len(levels) and not printed[0]
-        if (evidence > _EVIDENCE or recurring) and (found := _fit(levels, guess, error)):
-            return found
+        if (log_odds > _LOG_ODDS or recurring) and (fitted := _fit(levels, guess, error)):
+            return fitted
     return printed
+
+
+def _before_float32(levels: Float[np.ndarray, " L"]) -> Float[np.ndarray, " L"]:
+    """Short decimals, if these are their float32 values printed with more digits: 21.299999."""
+    printed, error = _print_precision(levels)
+    # Six digits always survive float32, and two more must have been printed for it to show.
+    most = min(5 - math.floor(math.log10(np.abs(levels).max())), (printed or 14) - 2)
+    for decimals in range(1, most + 1) if printed != 0 else ():
+        short = levels.round(decimals)
+        # A conversion in float32, such as a product with 0.1, may be a further unit off.
+        if (np.abs(short - levels) <= error + 1.2e-7 * np.abs(levels).max()).all():
+            return np.unique(short) if np.ptp(short) else levels
+    return levels
 
 
 def _print_precision(levels: Float[np.ndarray, " L"]) -> tuple[int | None, float]:

@@ -1,120 +1,163 @@
-"""Finding glitches with no model given: readings that leave their neighbours and come right back.
+"""Outliers, by the likelihood of each brief excursion from the readings around it.
 
-A running median picks candidates. Each is then held against the line through the other readings,
-and is junk only if those run on past it as though nothing had happened. So a jump, a corner and a
-peak that dies away are all left alone.
+An excursion is either outliers, which fall anywhere, soon end and leave the signal where it was; or
+it is the signal's own, as ordinary moves or as an event. An event is rare unless the signal is seen
+to jump to that level at other times. Costs are minus log-likelihoods, over that of no move at all.
 """
 
-import functools
-from collections.abc import Callable
+import math
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxqgsf._estimate.detectors.wrapping import (
+from jaxqgsf._estimate.detectors.moves import (
+    WINDOW,
     Series,
     least_move,
     nearest,
-    running_median,
+    residuals,
+    running,
     unwrapped,
-    windows,
 )
 
-_WINDOW, _BLOCK, _FEWEST = 11, 16, 5
-_LONGEST_BURST = 3
-# How far a spike must go: in usual second differences, each 1.65 deviations of noise, and in steps.
-_UNASKED, _EXPECTED = (4.5, 4.5), (3.0, 2.5)
-# Unasked, it must also be this share of what the signal itself does nearby.
-_SHARE = 0.15
-# Spikes that recur this often, and evenly, are a season.
+# Until a log shows more. An outlier must then be about 7 deviations of the noise or 5 steps away.
+_OUTLIER_RATE = 1e-4
+# A brief event at a new level is taken to be rarer, by enough for one odd move beside an outlier.
+_EVENT_RATE = _OUTLIER_RATE / 55
+# In scales. Gaussian noise never moves so far, and keeps 98% of its moves within the second.
+_JUMP, _GAUSSIAN_TAIL = 10, 2.5
+# The chance that a fault lasts another reading. Four equal outliers are then the most in a row.
+_PERSISTENCE = 0.29
+# In a log that reports on change, a sensor is taken to be asked at least this often, in seconds.
+_SLOWEST_POLL = 15.0
+# Peaks that recur evenly within this many rows are a season: a day of the month, at most.
 _LONGEST_SEASON = 31
+# A longer log is taken in pieces, to bound the memory.
+_MOST_ROWS = 2**16
 
 
-def find_spikes(y: Series, times: Series, period: float, expected: bool) -> Bool[np.ndarray, " T"]:
-    """If glitches are `expected`, smaller ones count, and so do those that could well be signal."""
-    none = np.zeros(len(y), bool)
-    if len(y) < _FEWEST:
-        return none
-    moves = nearest(np.diff(y), period)
-    slope = running_median(moves, _WINDOW)
-    slope, rows = np.append(slope, slope[-1]), windows(len(y), _WINDOW)
-    along = slope[:, None] * (rows - np.arange(len(y))[:, None])
-    departure = np.median(np.abs(nearest(y[:, None] - y[rows] + along, period)), axis=1)
-    bends, steps = _EXPECTED if expected else _UNASKED
+def find_outliers(y: Series, times: Series, period: float, rate: float) -> Bool[np.ndarray, " T"]:
+    """`rate` is the probability of an outlier, if the user gave one, and else NaN."""
+    if len(y) > _MOST_ROWS:
+        # The halves overlap, so that no row is judged at a false end.
+        middle = len(y) // 2
+        halves = slice(middle + WINDOW), slice(middle - WINDOW, None)
+        first, second = (find_outliers(y[x], times[x], period, rate) for x in halves)
+        return np.append(first[:middle], second[WINDOW:])
+    outliers, moves, expected = np.zeros(len(y), bool), nearest(np.diff(y), period), rate > 0
+    if len(y) < WINDOW // 2 or not moves.any():
+        return outliers
     path = unwrapped(y, times, period)
-    calm = running_median(path, min(_WINDOW, len(y) - 1 + len(y) % 2))
-    # Where the spikes are all that moves, they must be about as large as the reading itself.
-    floor = steps * min(least_move(path), least_move(calm) or max(abs(calm[0]) / 5, 1.0))
-    if not expected:
-        floor = np.maximum(floor, _SHARE * _nearby(np.ptp, calm))
-
-    spikes = none
-    # The second time, the spikes do not count towards what is usual.
+    calm = running(np.median, path, min(WINDOW, (len(y) - 1) | 1))
+    # Where the outliers are all that moves, they must be about as large as the reading itself.
+    step = min(least_move(path), least_move(calm) or max(abs(calm[0]) / 5, 1.0))
+    residual, scale = residuals(moves, times, step)
+    held, levels = _readings_held(times), np.full(len(y), np.nan)
+    # The first round shows how common outliers are, the levels that the signal jumps between, and
+    # whether its other moves have heavy tails, of which the outliers would be only the end.
     for _ in range(2):
-        kept = np.flatnonzero(~spikes)
-        rough = np.interp(np.arange(len(y)), kept[1:-1], _roughness(y[kept], period))
-        least = np.maximum(bends * rough, floor)
-        spikes = _confirmed(departure > least, y, times, slope, least, period)
-        if not spikes.any():
-            return none
-    return spikes if expected or not _are_signal(y, spikes) else none
+        chance = max(rate if expected else _OUTLIER_RATE, outliers.mean())
+        excursions = _excursions(y, period, residual, scale, held, levels, chance, expected)
+        outliers = _without_shoulders(_best_apart(excursions, len(y)), residual, scale)
+        if not outliers.any() or (not (expected or period) and _are_signal(y, outliers)):
+            return np.zeros(len(y), bool)
+        sizes = np.where(outliers[1:] | outliers[:-1], 0, np.abs(residual) / scale)
+        jumps = sizes > _JUMP
+        scale = scale * max(np.quantile(sizes * ~jumps, 0.98) / _GAUSSIAN_TAIL, 1) ** 2
+        levels = np.where(np.append(jumps, False) | np.append(False, jumps), y, np.nan)
+    return outliers
 
 
-def _nearby(statistic: Callable[..., np.ndarray], x: Series) -> Series:
-    around = windows(len(x), 3 * _BLOCK)[
-        np.minimum(np.arange(0, len(x), _BLOCK) + _BLOCK // 2, len(x) - 1)
-    ]
-    return np.repeat(statistic(x[around], axis=1), _BLOCK)[: len(x)]
+def _readings_held(times: Series) -> Series:
+    """How many readings each row stands for: one, unless the log reports on change."""
+    intervals = np.append(np.diff(times), 0)
+    usual = np.median(intervals[:-1])
+    regular = (intervals < 1.5 * usual) & (usual < 1.5 * intervals)
+    polled = regular & np.append(True, regular[:-1]) & (regular.mean() > 0.6)
+    poll = min(np.quantile(intervals[:-1], 0.2), _SLOWEST_POLL) or usual or np.inf
+    return np.where(polled, 1, np.maximum(intervals / poll, 1))
 
 
-def _roughness(y: Series, period: float) -> Series:
-    """The usual size of a second difference: nearby, or in the whole log if that is more."""
-    middle = functools.partial(np.quantile, q=0.5, method="lower")
-    sizes = np.abs(nearest(np.diff(y, 2), period))
-    if len(sizes) < 8:
-        # One spike is in half of so few.
-        return np.full(len(sizes), 2 * middle(np.abs(nearest(np.diff(y), period))))
-    return np.maximum(_nearby(middle, sizes), middle(sizes))
+def _excursions(
+    y: Series,
+    period: float,
+    residual: Series,
+    scale: Series,
+    held: Series,
+    levels: Series,
+    rate: float,
+    expected: bool,
+) -> list[tuple[int, int, float]]:
+    """The end, the start and the log-odds of each run of rows that is likelier to be outliers.
+
+    `levels` has the readings on either side of a jump, and NaN elsewhere. A last row is in no run,
+    since nothing shows that the signal came back.
+    """
+    runs, large = [], np.flatnonzero(np.abs(residual) > 2 * scale)
+    visited = np.sort(levels[~np.isnan(levels)])
+    for length in range(1, WINDOW // 2 + 1):
+        # A sensor may be wrong as it starts, but 0 is what is read before a device is on.
+        start = large[large + 1 >= length + (y[0] == 0)] + 1 - length
+        rows = start[:, None] + np.arange(length)
+        moves = np.column_stack([np.where(start, residual[start - 1], 0), residual[rows]])
+        unit = scale[rows].min(1)
+        costs, size = np.abs(moves) / unit[:, None], np.abs(moves[:, -1])
+        anywhere = np.log(np.maximum(np.ptp(y) / (2 * unit), 1))
+        across = np.where(start, np.abs(nearest(moves.sum(1), period)) / unit, 0)
+        # A visit to within a tenth of the way is one to the same level, and a quarter are brief.
+        visits = np.searchsorted(visited, y[start] + size / 10)
+        visits -= np.searchsorted(visited, y[start] - size / 10)
+        visits -= np.sum(np.abs(levels[rows] - y[start, None]) < size[:, None] / 10, axis=1)
+        events = _EVENT_RATE + visits / (4 * len(y)) * np.ptp(y) / (size / 5)
+        event = anywhere - np.log(events * (_OUTLIER_RATE if expected else 1))
+        event += np.minimum(np.column_stack([costs[:, 1:-1], across]), anywhere[:, None]).sum(1)
+        # The first row has one neighbour, and may be the end of something, so it needs more.
+        signal = np.minimum(costs.sum(1) / np.where(start, 1, 2), event)
+        changes = np.count_nonzero(np.diff(y[rows]), axis=1)
+        faulty = (1 + changes) * anywhere - math.log(rate)
+        faulty -= (held[rows].sum(1) - 1 + changes) * math.log(_PERSISTENCE)
+        odds = signal - faulty - across
+        start, odds = start[odds > 0], odds[odds > 0]
+        runs += zip((start + length).tolist(), start.tolist(), odds.tolist(), strict=True)
+    return sorted(runs)
 
 
-def _confirmed(
-    spikes: np.ndarray, y: Series, times: Series, slope: Series, least: Series, period: float
-) -> Bool[np.ndarray, " T"]:
-    """Candidates that fail join the others, until all that are left pass."""
-    rows = np.arange(len(y))
-    while spikes.any() and (~spikes).sum() > 2:
-        kept = rows[~spikes]
-        line = unwrapped(y[kept], times[kept], period)
-        beyond = rows - np.clip(rows, kept[0], kept[-1])
-        size = np.abs(nearest(y - np.interp(rows, kept, line) - slope * beyond, period))
-        # At an end nothing comes back, so it takes far more.
-        passes = size > np.where(
-            beyond == 0, least, 3 * least + min(np.ptp(line), period or np.inf) / 4
-        )
-        if passes[spikes].all():
-            # The move across each gap, and the ones before and after it.
-            gap = np.searchsorted(kept, rows)
-            around = np.clip(gap[:, None] + np.arange(-2, 1), 0, len(kept) - 2)
-            unrest = np.abs(np.diff(line)[around] - slope[:, None] * np.diff(kept)[around]).max(1)
-            lengths = np.diff(kept, prepend=-1, append=len(y))[gap] - 1
-            brief = (lengths <= _LONGEST_BURST) | (size > 3 * np.ptp(line) + 3 * least)
-            passes = brief & (unrest < 0.25 * size + 0.3 * least)
-        if passes[spikes].all():
-            return spikes
-        spikes = spikes & passes
-    return np.zeros_like(spikes)
+def _best_apart(runs: list[tuple[int, int, float]], count: int) -> Bool[np.ndarray, " T"]:
+    """The runs, in the order of their ends, that do not touch and have the greatest sum of odds."""
+    chosen, best = np.zeros(count, bool), [0.0]
+    before = np.searchsorted([x[0] for x in runs], [x[1] for x in runs])
+    for (_, _, odds), earlier in zip(runs, before, strict=True):
+        best.append(max(best[-1], best[earlier] + odds))
+    at = len(runs)
+    while at:
+        if taken := best[at] > best[at - 1]:
+            chosen[runs[at - 1][1] : runs[at - 1][0]] = True
+        at = before[at - 1] if taken else at - 1
+    return chosen
 
 
-def _are_signal(y: Series, spikes: Bool[np.ndarray, " T"]) -> bool:
-    """A coarse sensor's next levels, events that rise from zero as rain does, or a short season."""
-    rest, values, apart = y[~spikes], y[spikes], np.diff(np.unique(y))
-    if len(apart) == 1 and spikes.sum() > max(len(y) / 10, 1):
-        return True
-    if 1 < len(apart) < 12 and apart.max() < 2.1 * apart.min():
-        return True
+def _without_shoulders(outliers: np.ndarray, residual: Series, scale: Series) -> np.ndarray:
+    """A run whose neighbours are on their way up to it, or down from it, is the top of a peak."""
+    edges = np.flatnonzero(np.diff(outliers, prepend=False, append=False)).reshape(-1, 2)
+    beside = np.where(outliers[1:] | outliers[:-1], 0, np.abs(residual) - 2 * scale)
+    shoulders = beside[np.clip(edges + np.array([-2, 0]), 0, len(beside) - 1)].max(1)
+    for start, end in edges[shoulders > np.abs(residual[edges[:, 1] - 1]) / 4]:
+        outliers[start:end] = False
+    return outliers
+
+
+def _are_signal(y: Series, outliers: Bool[np.ndarray, " T"]) -> bool:
+    """What only the excursions together can show."""
+    rest, values, apart = y[~outliers], y[outliers], np.diff(np.unique(y))
     if y.min() == 0 and np.mean(rest == 0) > 0.5:
-        return True
-    gaps = np.diff(np.flatnonzero(spikes))
-    if len(gaps) < 3 or np.ptp(values) == 0 or np.ptp(y) > 10 * np.ptp(rest):
-        return False
-    return 2 < gaps.min() <= _LONGEST_SEASON and not (gaps % gaps.min()).any()
+        return True  # They rise from nothing, as rain does.
+    if len(apart) < 12 and apart.max() < 2.1 * apart.min():
+        # They are a coarse sensor's next levels.
+        return len(apart) > 1 or len(values) > max(len(y) / 10, 1)
+    if np.ptp(values) == 0:
+        return False  # They are one code.
+    if values.min() > 10 * abs(np.median(rest)) and values.std() < values.mean() / 10:
+        return True  # They are one load, switched on from idle.
+    gaps = np.diff(np.flatnonzero(outliers))
+    even = len(gaps) > 2 and 2 < gaps.min() <= _LONGEST_SEASON and not (gaps % gaps.min()).any()
+    return bool(even and np.ptp(y) <= 10 * np.ptp(rest))

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxqgsf._estimate.detectors.levels import infer_quantizer
-from jaxqgsf._estimate.detectors.outliers import find_spikes
-from jaxqgsf._estimate.detectors.wrapping import Series, infer_period, start_of, unwrapped
+from jaxqgsf._estimate.detectors.moves import Series, unwrapped
+from jaxqgsf._estimate.detectors.outliers import find_outliers
+from jaxqgsf._estimate.detectors.wrapping import infer_period, start_of
 from jaxqgsf._model.uniform import UniformQuantizer
 
-_MOST_GLITCHES = 0.3
+# With more outliers than this, a filter could take them for the signal and the rest for outliers.
+_MOST_OUTLIERS = 0.3
 # Squares of readings, and sums of them, must not overflow.
 LARGEST = 1e150
 
@@ -20,7 +22,7 @@ LARGEST = 1e150
 class Sensor(NamedTuple):
     """The numbers of a `UniformQuantizer`, and what they make of the readings.
 
-    `aside` marks the glitches. `path` is the readings without them, and unwrapped.
+    `aside` marks the outliers. `path` is the readings without them, and unwrapped.
     """
 
     step: float
@@ -42,14 +44,14 @@ def infer_sensor(
     glitch: float = math.nan,
     strays: bool = False,
 ) -> Sensor:
-    """NaN is a missing reading, and a period or a probability that is to be found."""
+    """NaN is a missing reading, and a period or a probability that is to be inferred."""
     rows = np.flatnonzero(np.isfinite(y))
     times = np.arange(len(y), dtype=float) if times is None else times
     bounded = np.clip(y, -LARGEST, LARGEST)
     period = infer_period(bounded[rows], times[rows]) if math.isnan(period) else period
     aside, path = np.zeros(len(y), bool), np.full(len(y), np.nan)
     if glitch != 0:
-        aside[rows] = find_spikes(bounded[rows], times[rows], period, glitch > 0)
+        aside[rows] = find_outliers(bounded[rows], times[rows], period, glitch)
     kept = rows[~aside[rows]]
     path[kept] = unwrapped(y[kept], times[kept], period)
 
@@ -58,16 +60,16 @@ def infer_sensor(
         low, high = -math.inf, math.inf
     else:
         step, offset, low, high = infer_quantizer(y[kept], strays=strays)
-        # A level that only ever jumps to one other and back, or spikes, shows just its last digit.
+        # A level that only ever jumps to one other and back shows just its last digit.
         levels, moves = np.unique(y[kept]), np.count_nonzero(np.diff(y[kept]))
         if len(levels) <= 2 < len(kept) and moves <= 2 and math.isinf(low):
             digit = next((10.0**-k for k in range(3) if (levels.round(k) == levels).all()), 0.0)
             if digit and (step > 2.5 * digit if moves else aside.any()):
                 step, offset = digit, 0.0
     if math.isnan(glitch):
-        glitch = min(float(f"{aside.sum() / max(len(rows), 1):.2g}"), _MOST_GLITCHES)
+        glitch = min(float(f"{aside.sum() / max(len(rows), 1):.2g}"), _MOST_OUTLIERS)
     least, most = (float(f(bounded[rows])) if rows.size else 0.0 for f in (np.min, np.max))
-    # Junk that has not been seen yet must be able to fall clear of the signal.
+    # An outlier that has not been seen yet must be able to fall clear of the signal.
     margin = 0.0 if aside.any() else 10 * (most - least or abs(most) or 1.0)
     junk = (offset, offset + period - step) if period else (least - margin, most + margin)
     return Sensor(step, offset, low, high, period, glitch, junk, aside, path)
@@ -83,7 +85,7 @@ def first_level(start: float, step: float, offset: float) -> float:
 def _lattice_on_a_circle(
     y: Series, path: Series, period: float, strays: bool
 ) -> tuple[float, float]:
-    """The step, and the least reading. Levels may show unwrapped, or else only on one turn."""
+    """The step, and the least reading. Levels may show unwrapped, or else only within the range."""
     step, offset, _, _ = infer_quantizer(path, strays=strays)
     whole = round(period, 6) == period
     if not (step and whole):
@@ -95,7 +97,7 @@ def _lattice_on_a_circle(
     return step, first_level(float(y.min()) if start is None else start, step, offset)
 
 
-def numbers_of(sensors: Sequence[Sensor]) -> dict[str, Any]:
+def numbers_of(sensors: Sequence[Sensor]) -> dict[str, np.ndarray]:
     """The arguments of their `UniformQuantizer`, without those that none of them needs."""
     names = ["step", "offset", "low", "high"]
     names += ["period"] * any(x.period for x in sensors)
@@ -104,4 +106,4 @@ def numbers_of(sensors: Sequence[Sensor]) -> dict[str, Any]:
 
 
 def quantizer_of(sensors: Sequence[Sensor]) -> UniformQuantizer:
-    return UniformQuantizer(**numbers_of(sensors))
+    return UniformQuantizer(rounding="nearest", **numbers_of(sensors))
