@@ -1,6 +1,6 @@
 """How well and how fast `estimate` recovers real signals that were quantized again, coarsely.
 
-    python -m experiments.estimate FOLDER [accuracy|time]
+    python -m experiments.estimate FOLDER [accuracy|switched|time]
 
 docs/estimate.md says which logs the folder holds. The other series come with statsmodels.
 """
@@ -90,8 +90,8 @@ def scores(truth: pd.Series, seed: int) -> np.ndarray:
     for levels in LEVELS:
         readings = quantized(truth, levels, generator)
         dated = isinstance(readings.index, pd.DatetimeIndex)
-        found = qg.estimate(readings if dated else readings.to_numpy())
-        mean, sd = found.mean[:, 0], found.sd[:, 0]
+        result = qg.estimate(readings if dated else readings.to_numpy())
+        mean, sd = result.mean[:, 0], result.sd[:, 0]
         inside = (np.abs(mean - truth) <= 1.96 * sd)[truth.notna()].mean()
         rows.append((error(mean, truth) / rival(readings, truth), inside))
     return np.array(rows)
@@ -101,23 +101,54 @@ def accuracy(folder: Path) -> None:
     print("| Signal | Rows | Error over the rival's | Worst | Inside the band | Least |")
     print("|---|---|---|---|---|---|")
 
-    def line(name: str, rows: int | str, found: np.ndarray) -> None:
-        ratios, inside = found.T
+    def line(name: str, rows: int | str, cases: np.ndarray) -> None:
+        ratios, inside = cases.T
         figures = f"{np.exp(np.log(ratios).mean()):.2f} | {ratios.max():.2f}"
         print(f"| {name} | {rows} | {figures} | {inside.mean():.0%} | {inside.min():.0%} |")
 
     for title, group in signals(folder).items():
-        found = []
+        cases = []
         for seed, (name, truth) in enumerate(group.items()):
-            found.append(scores(truth, seed))
-            line(name, f"{len(truth):,}", found[-1])
-        ratios, inside = np.concatenate(found).T
-        line(f"**{title}**", "", np.concatenate(found))
+            cases.append(scores(truth, seed))
+            line(name, f"{len(truth):,}", cases[-1])
+        ratios, inside = np.concatenate(cases).T
+        line(f"**{title}**", "", np.concatenate(cases))
         print(
             f"{title}: of {len(ratios)} cases, {np.sum(ratios > 1.05)} are above 1.05, and "
             f"{np.sum(inside < 0.85)} have under 85% inside the band.",
             file=sys.stderr,
         )
+
+
+def switched_signal(rows: int, dwell: int, generator: np.random.Generator) -> np.ndarray:
+    """Two to five levels between 0 and 100, each held for `dwell` rows on average, and a drift."""
+    levels = generator.permutation(np.linspace(0, 100, generator.integers(2, 6)))
+    changes = (generator.random(rows) < 1 / dwell) * generator.integers(1, len(levels), rows)
+    walk = generator.normal(size=rows).cumsum() * 3 / rows**0.5
+    swing = 3 * np.sin(generator.uniform(3, 20) * np.arange(rows) / rows)
+    return 30 + levels[changes.cumsum() % len(levels)] + walk + swing
+
+
+def switched(_: Path, seed: int = 1000) -> None:
+    """The rival is the centred running median whose width is best, which takes the truth."""
+    print(
+        "| Step | Noise | Error over the median's | Worst | Over the readings' | Worst | Inside |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    generator = np.random.default_rng(seed)
+    for step, noise in ((0.1, 1), (1, 0.2), (1, 3), (1, 8), (5, 0.5), (5, 2.5), (10, 1), (10, 5)):
+        cases = []
+        for rows, dwell in ((300, 10), (300, 40), (600, 25), (1000, 100), (1000, 200)):
+            truth = pd.Series(switched_signal(rows, dwell, generator))
+            y = step * np.round((truth + noise * generator.normal(size=rows)) / step)
+            medians = (y.rolling(x, center=True, min_periods=1).median() for x in range(1, 200, 2))
+            result = qg.estimate(y.to_numpy())
+            own, best = error(result.mean[:, 0], truth), min(error(x, truth) for x in medians)
+            inside = np.mean(np.abs(result.mean[:, 0] - truth) <= 1.96 * result.sd[:, 0])
+            cases.append((own / best, own / error(y.to_numpy(), truth), inside))
+        *ratios, inside = np.transpose(cases)
+        figures = " | ".join(f"{np.exp(np.log(x).mean()):.2f} | {x.max():.2f}" for x in ratios)
+        print(f"| {step} | {noise} | {figures} | {inside.mean():.0%} |")
 
 
 def command(log: Path, cache: Path) -> tuple[float, float, int]:
@@ -157,6 +188,6 @@ def timing(folder: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    for part, measure in {"accuracy": accuracy, "time": timing}.items():
+    for part, measure in {"accuracy": accuracy, "switched": switched, "time": timing}.items():
         if part in (sys.argv[2:] or [part]):
             measure(Path(sys.argv[1]))

@@ -31,12 +31,16 @@ from jaxqgsf._storage.output import PathLike
 from jaxqgsf._xla.boundary import kept
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
-_MOST_PANELS = 6
-_MOST_POINTS = 2000
+# More panels do not fit on a screen, and more points than this share a pixel.
+_MOST_PANELS, _MOST_POINTS = 6, 2000
+# So many cells are each still wide enough to see.
 _CLOSE_UP = 60
+# In usual intervals. A line across a gap so long would pass for an estimate.
+_LONG_GAP = 10
 _UNITS = {"years": 31_556_952, "days": 86_400, "hours": 3600, "minutes": 60}
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#e08214", "#b8b8b8"
 
@@ -172,22 +176,34 @@ def time_axis(
 
 
 def draw_estimates(
-    model: Model | StateSpace | None,
+    model: Model | StateSpace,
     y: Float[np.ndarray, "S p"] | Cells,
     bands: Sequence[Band],
     names: Names,
     truth: Float[np.ndarray, "S n"] | None = None,
 ) -> "Figure":
-    """`y` and `truth` are at the times of the first band. With `Cells`, no model is needed.
+    """`y` and `truth` are at the times of the first band."""
+    cells = y if isinstance(y, Cells) else _cells(model.quantizer, y)
+    lower, upper = np.asarray(cells.lower), np.asarray(cells.upper)
+    if (period := model.quantizer._period()) is not None:
+        lower, upper = _unwrapped_cells(lower, upper, np.asarray(period), bands[0])
+    return draw_cells(lower, upper, bands, names, truth)
+
+
+def draw_cells(
+    lower: Float[np.ndarray, "S p"],
+    upper: Float[np.ndarray, "S p"],
+    bands: Sequence[Band],
+    names: Names,
+    truth: Float[np.ndarray, "S n"] | None = None,
+    circles: Sequence[tuple[float, float]] = (),
+) -> "Figure":
+    """`circles` has the start and the period of each output that is drawn as an angle, or zeros.
 
     In a long log a cell is thinner than a line, which is why its end is shown again.
     """
-    cells: Any = y
-    if model is not None and not isinstance(y, Cells):
-        cells = _cells(model.quantizer, y)
-    time, lower, upper = bands[0].time, np.asarray(cells.lower), np.asarray(cells.upper)
-    if model is not None and (period := model.quantizer._period()) is not None:
-        lower, upper = _on_nearest_turns(lower, upper, np.asarray(period), bands[0])
+    starts, periods = np.transpose(circles or np.zeros((lower.shape[1], 2)))
+    time, (lower, upper) = bands[0].time, _unwrapped_cells(lower, upper, periods, bands[0])
     n = min(len(names.states), _MOST_PANELS)
     p = min(len(names.outputs), _MOST_PANELS if n else 2 * _MOST_PANELS)
     windows = [(-np.inf, np.inf)]
@@ -197,18 +213,21 @@ def draw_estimates(
     size, widths = (10, 0.8 + 1.75 * max(p + n, 2)), (2, 1)[: len(windows)]
     figure, axes = _figure(p + n, len(windows), size, sharex="col", width_ratios=widths)
     for column, window in zip(axes.T, windows, strict=True):
-        kept = time >= window[0]
+        shown = time >= window[0]
         for i, ax in enumerate(column[:p]):
-            _draw_bands(ax, bands, i, window)
-            _draw_cells(ax, time[kept], lower[kept, i], upper[kept, i])
+            _draw_bands(ax, bands, i, window, periods[i])
+            _draw_cells(ax, time[shown], lower[shown, i], upper[shown, i])
+            if periods[i]:
+                ax.set_ylim(np.clip(ax.get_ylim(), starts[i], starts[i] + periods[i]))
         for i, ax in enumerate(column[p:]):
             _draw_bands(ax, bands, len(names.outputs) + i, window)
             if truth is not None:
-                ax.plot(time[kept], truth[kept, i], "k.", ms=3, label="true state", zorder=4)
+                ax.plot(time[shown], truth[shown, i], "k.", ms=3, label="true state", zorder=4)
     _label(functools.partial(figure.supxlabel, fontsize=10), names.time)
     for ax, name in zip(axes[:, 0], [*names.outputs[:p], *names.states[:n]], strict=True):
         _label(ax.set_ylabel, name)
-    titles = "Outputs, without noise" if n else "The whole log", "The end, close up"
+    hidden = f" (the first {p} of {len(names.outputs)} sensors)" * (p < len(names.outputs))
+    titles = ("Outputs, without noise" if n else "The whole log") + hidden, "The end, close up"
     for ax, title in zip(axes[0], titles, strict=False):
         ax.set_title(title, loc="left", fontsize=10)
     hidden = f" (the first {n} of {len(names.states)})" if n < len(names.states) else ""
@@ -222,24 +241,35 @@ def draw_estimates(
     return figure
 
 
-def _on_nearest_turns(
+def _unwrapped_cells(
     lower: np.ndarray, upper: np.ndarray, period: np.ndarray, band: Band
 ) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
-        turns = np.rint((band.mean[:, : lower.shape[1]] - (lower + upper) / 2) / period)
-    shift = period * np.where(np.isfinite(turns), turns, 0)
+        count = np.rint((band.mean[:, : lower.shape[1]] - (lower + upper) / 2) / period)
+    shift = period * np.where(np.isfinite(count), count, 0)
     return lower + shift, upper + shift
 
 
-def _draw_bands(ax: Any, bands: Sequence[Band], i: int, window: tuple[float, float]) -> None:
+def _draw_bands(
+    ax: "Axes", bands: Sequence[Band], i: int, window: tuple[float, float], period: float = 0.0
+) -> None:
+    """The line is broken across a long gap, and where an angle passes the end of its range."""
     for band, colour in zip(bands, (_BLUE, _ORANGE), strict=False):
-        kept = (window[0] <= band.time) & (band.time <= window[1])
-        time, ends = band.time[kept], (band.lower[kept, i], band.upper[kept, i])
-        ax.plot(time, band.mean[kept, i], color=colour, lw=1, label=band.label, zorder=3)
+        shown = (window[0] <= band.time) & (band.time <= window[1])
+        time, mean, *ends = band.time[shown], *(x[shown, i] for x in band[2:])
+        gaps, breaks = np.diff(time), np.abs(np.diff(mean)) > (period or np.inf) / 2
+        if gaps.size:
+            breaks |= gaps > max(_LONG_GAP * np.median(gaps), np.ptp(time) / 100)
+        at = np.flatnonzero(breaks) + 1
+        time, mean, *ends = (np.insert(x.astype(float), at, np.nan) for x in (time, mean, *ends))
+        ax.plot(time, mean, color=colour, lw=1, label=band.label, zorder=3)
         ax.fill_between(time, *ends, color=colour, alpha=0.3, lw=0, label="95% interval", zorder=2)
+        missing = np.isnan(np.pad(mean, 1, constant_values=np.nan))
+        if (alone := missing[:-2] & missing[2:]).any():
+            ax.plot(time[alone], mean[alone], ".", color=colour, ms=3, zorder=3)
 
 
-def _draw_cells(ax: Any, time: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+def _draw_cells(ax: "Axes", time: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     edges = np.concatenate([lower, upper, ax.get_ylim()])
     bottom, top = edges[np.isfinite(edges)].min(), edges[np.isfinite(edges)].max()
     bottom, top = bottom - 0.03 * (top - bottom), top + 0.03 * (top - bottom)
@@ -284,7 +314,7 @@ def plot_diagnosis(diagnosis: Diagnosis, names: Sequence[str] | None = None) -> 
     p = min(residuals.shape[1], _MOST_PANELS)
     figure, axes = _figure(p, 3, (11, 0.6 + 2.4 * p), width_ratios=(2, 1, 1))
     stride = -(-len(residuals) // 5000)
-    for i, (series, lags, curve) in enumerate(axes):
+    for i, (series, lags, calibration) in enumerate(axes):
         count = max(np.isfinite(residuals[:, i]).sum(), 1)
         series.axhspan(-1.96, 1.96, color=_GREY, alpha=0.5, lw=0)
         series.plot(np.arange(len(residuals))[::stride], residuals[::stride, i], ".", ms=3, c=_BLUE)
@@ -295,8 +325,8 @@ def plot_diagnosis(diagnosis: Diagnosis, names: Sequence[str] | None = None) -> 
         lags.axhspan(-1.96 / count**0.5, 1.96 / count**0.5, color=_GREY, alpha=0.5, lw=0)
         lags.bar(np.arange(len(correlations)) + 1, correlations, color=_BLUE)
         margin = 1.96 * np.sqrt(levels * (1 - levels) / count)
-        curve.fill_between(levels, levels - margin, levels + margin, color=_GREY, lw=0)
-        curve.plot(levels, np.asarray(diagnosis.calibration[:, i]), color=_BLUE)
+        calibration.fill_between(levels, levels - margin, levels + margin, color=_GREY, lw=0)
+        calibration.plot(levels, np.asarray(diagnosis.calibration[:, i]), color=_BLUE)
     titles = (
         "Residuals, at random in their cells; least likely cells ringed",
         "Autocorrelation",

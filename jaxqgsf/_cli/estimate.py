@@ -41,7 +41,9 @@ def estimate(
     glitch: Glitch = None,
     parts: Annotated[
         str | None,
-        typer.Option(metavar="KINDS", help="The model, from level,trend,cycle,season,inputs."),
+        typer.Option(
+            metavar="KINDS", help="The model, from level,trend,cycle,season,inputs,jumps."
+        ),
     ] = None,
     season: Annotated[
         list[float] | None,
@@ -74,13 +76,13 @@ def estimate(
     given: dict[str, Any] = dict(map(setting, [*(settings or []), *texts]))
     given |= by_sensor(step=step, offset=offset, low=low, high=high, wrap=wrap, glitch=glitch)
     given["parts"] = None if parts is None else [x.strip() for x in parts.split(",")]
-    found = library.estimate(
+    result = library.estimate(
         log, **given | {"seasons": season or (), "denoise": denoise, "progress": True}
     )
-    with files.writing(found.plot() if plot else None) as table:
-        write_table(table, found._report())
+    with files.writing(result.plot() if plot else None) as table:
+        write_table(table, result._report())
         table.flush()
         if save_model is not None:
             with atomic(save_model) as file:
-                file.write(found._model_text())
-    say(*found.notes)
+                file.write(result._model_text())
+    say(*result.notes)

@@ -4,14 +4,13 @@ Tests on residuals have little power where a coarse sensor seldom changes its re
 residual is then mostly the random place in its cell. The likelihoods still tell two models apart.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxqgsf._estimate.detectors.moves import unwrapped
-from jaxqgsf._estimate.search.evidence import Evidence, readings_of
+from jaxqgsf._estimate.search.jumps import choice_for
+from jaxqgsf._estimate.search.readings import readings_of
 from jaxqgsf._estimate.search.search import search
 from jaxqgsf._filters.baselines.point_mass import GridFilter
 from jaxqgsf._filters.filtering import run_filter
@@ -25,6 +24,7 @@ from jaxqgsf._xla.padding import padded, room_for
 
 # What a lead must come to, beyond what fitting the standard model's numbers could gain by chance.
 _FAR = 10
+# With fewer, a standard model's priors decide more than the readings do.
 _FEWEST_READINGS = 20
 
 
@@ -48,12 +48,9 @@ def better_model(problem: Problem, method: Method) -> tuple[float, tuple[str, ..
         if not count:
             continue
         readings = readings_of(lower[:, at], upper[:, at], None, None, u[:, ~np.isnan(u).any(0)])
-        try:
-            best = search(readings)[0]
-        except FloatingPointError:
+        if (choice := choice_for(readings, search)) is None:
             return None
-        if (posterior := Evidence(readings).posterior(best.signal)) is None:
-            return None
+        best, posterior = choice.fits[0], choice.posterior
         total += posterior.log_likelihood.sum()
         chance += len(best.values) + sum(term.cost for term in best.candidate.terms)
         names.append(" + ".join(term.kind for term in best.candidate.terms))
@@ -64,26 +61,26 @@ def better_model(problem: Problem, method: Method) -> tuple[float, tuple[str, ..
 def _cells(
     problem: Problem, glitch: Float[Array, "T p"] | None
 ) -> tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"], float]:
-    """The edges, unwrapped and without junk; and what junk and a curve add to the likelihood."""
+    """The edges, unwrapped and without outliers, and the rest of the log-likelihood."""
     steps = problem.steps
     y = jax.tree.map(lambda x: np.asarray(x).reshape(steps, -1), problem.y)
     y = padded(y, room_for(steps, jax.tree.leaves(y)[0].shape[1]), np.nan)
     cells, bounds = padded(_of_readings(problem.model.quantizer, y), steps)
     used, logs = bounds.seen, np.array(bounds.log_slope, float)
     if bounds.outlier is not None:
-        (chance, likelihood), junk = bounds.outlier, np.asarray(glitch) > 0.5
-        logs += np.log(np.where(junk, chance * likelihood, np.where(used, 1 - chance, 1)))
-        used = used & ~junk
+        (chance, likelihood), outlier = bounds.outlier, np.asarray(glitch) > 0.5
+        logs += np.log(np.where(outlier, chance * likelihood, np.where(used, 1 - chance, 1)))
+        used = used & ~outlier
     lower, upper = (np.where(used, np.asarray(x, float), np.nan) for x in jax.tree.leaves(cells))
     for at, period in enumerate(() if bounds.period is None else bounds.period.T):
         rows = np.flatnonzero(used[:, at] & (period > 0))
-        turns = unwrapped(lower[rows, at], rows.astype(float), period.max()) - lower[rows, at]
-        lower[rows, at], upper[rows, at] = lower[rows, at] + turns, upper[rows, at] + turns
+        shift = unwrapped(lower[rows, at], rows.astype(float), period.max()) - lower[rows, at]
+        lower[rows, at], upper[rows, at] = lower[rows, at] + shift, upper[rows, at] + shift
     return lower, upper, float(logs.sum())
 
 
 @compiled()
-def _of_readings(quantizer: Quantizer, y: Float[Any, "T p"] | Cells) -> tuple[Cells, Bounds]:
+def _of_readings(quantizer: Quantizer, y: Float[np.ndarray, "T p"] | Cells) -> tuple[Cells, Bounds]:
     if isinstance(y, Cells):
         bounds = quantizer._completed(bounds_of(y))
     else:

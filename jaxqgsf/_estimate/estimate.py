@@ -1,64 +1,61 @@
 """From a log to an estimate of the signal behind each sensor, in one call."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxqgsf._estimate.assumptions import (
-    PerSensor,
-    check_parts,
-    check_seasons,
-    describe,
-    sensors_of,
-)
-from jaxqgsf._estimate.detectors.sensor import Sensor, quantizer_of
+from jaxqgsf._estimate.arguments import PerSensor, check_parts, check_seasons, for_each, sensors_of
+from jaxqgsf._estimate.bounds import Bounds, bounds_of
+from jaxqgsf._estimate.detectors.sensor import Sensor, last_digit, quantizer_of
 from jaxqgsf._estimate.detectors.wrapping import ANGLES
-from jaxqgsf._estimate.search.averaging import Smoothed, average
-from jaxqgsf._estimate.search.evidence import Readings, Signal, readings_of
+from jaxqgsf._estimate.notes import describe
+from jaxqgsf._estimate.recovery import recover
+from jaxqgsf._estimate.search.readings import Signal, readings_of
 from jaxqgsf._estimate.search.search import search
 from jaxqgsf._io.bands import Band
 from jaxqgsf._io.logs.layout import Key
 from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.writing import parts_text
-from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.structural.kinds import Inputs, Level, Part, Trend
 from jaxqgsf._model.structural.parts import Parts, kind_of
-from jaxqgsf._plots import Names, draw_estimates, thinned, time_axis
+from jaxqgsf._plots import Names, draw_cells, thinned, time_axis
 from jaxqgsf._progress import progress_bar
-from jaxqgsf._storage.output import PathLike, Report, atomic
+from jaxqgsf._storage.output import PathLike, Report, atomic, to_deviation
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
-# With fewer readings than this, the work is over before a progress bar would be of use.
-_QUICK = 5000
+_Edges = tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """What `estimate` found. There is a row for each of the log's S distinct times.
+    """The result of `estimate`. There is a row for each of the log's S distinct times.
 
     Attributes:
         mean: (S, p), the signal behind each sensor, in its units. An angle that wraps is given in
-            the sensor's own range, and anything else that wraps keeps counting.
+            the sensor's own range, and anything else that wraps keeps counting. It is NaN before a
+            sensor's first reading and after its last.
         sd: (S, p), its standard deviation.
         names: The p sensors' names.
-        parts: The best model, with its parameters by name. Each sensor has parts of its own.
+        parts: The best model without jumps, with its parameters by name. Each sensor has its own.
         log: The log as it was read. `log.distinct` has the rows that are estimated.
-        notes: A line on each thing that was found or assumed.
-        glitches: (T, p), which of the log's readings were set aside.
+        notes: A line on each thing that was inferred or assumed.
+        glitches: (T, p), which of the log's readings were set aside as outliers.
 
     Example:
         ```python
-        found = qg.estimate(y)
-        assert found.mean.shape == (100, 1) and "step of 1" in found.notes[-1]
+        result = qg.estimate(y)
+        assert result.mean.shape == (100, 1) and "step of 1" in result.notes[-1]
         ```
     """
 
@@ -70,9 +67,9 @@ class Estimate:
     notes: tuple[str, ...]
     glitches: Bool[np.ndarray, "T p"]
     _sensors: Sequence[Sensor]
-    _unwrapped: Float[np.ndarray, "S p"]
-    _edges: tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"]]
-    _source: Any
+    _bounds: Sequence[Bounds]
+    _edges: _Edges
+    _source: "pd.DataFrame | pd.Series | None"
 
     def __repr__(self) -> str:
         return "\n".join([f"Estimate of {self.log.source}, {len(self.mean):,} rows", *self.notes])
@@ -83,7 +80,7 @@ class Estimate:
         model = self.parts.model
         return discretize(model, times=self.log.seconds) if self.parts.continuous else model
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """The estimate as a table. This needs pandas.
 
         Returns:
@@ -97,7 +94,7 @@ class Estimate:
         """
         import pandas as pd
 
-        header, time, numbers = self._report()[:3]
+        header, time, numbers = self._report(rounded=False)[:3]
         frame = pd.DataFrame(numbers, columns=list(header or ())[1:])
         times: Any = pd.Series(time)
         numeric: Any = pd.to_numeric(times, errors="coerce")
@@ -124,13 +121,13 @@ class Estimate:
             ```
         """
         log, shown = self.log, thinned(len(self.mean))
-        rows = log.distinct[shown]
+        rows, (low, high, _) = log.distinct[shown], np.transpose(self._bounds)
         label, time = time_axis(log.time_name, log.time_text, log.seconds)
-        mean, reach = self._unwrapped[shown], 1.96 * self.sd[shown]
-        band = Band("estimate", time[rows], mean, mean - reach, mean + reach)
-        with jax.enable_x64(True):
-            cells = Cells(*(x[rows] for x in self._edges))
-            return draw_estimates(None, cells, [band], Names(label, self.names, ()))
+        mean, reach = self.mean[shown], 1.96 * self.sd[shown]
+        ends = (np.clip(x, low, high) for x in (mean - reach, mean + reach))
+        band, names = Band("estimate", time[rows], mean, *ends), Names(label, self.names, ())
+        lower, upper = (np.clip(x[rows], low, high) for x in self._edges)
+        return draw_cells(lower, upper, [band], names, circles=list(map(_circle, self._sensors)))
 
     def save_model(self, path: PathLike) -> None:
         """Write the best model as a model file, which the other commands and `load_model` take.
@@ -153,11 +150,12 @@ class Estimate:
     def _model_text(self) -> str:
         return parts_text(self.parts, self._sensors, self.log, self.notes)
 
-    def _report(self) -> Report:
+    def _report(self, rounded: bool = True) -> Report:
         header = [self.log.time_name, *(x for name in self.names for x in (name, f"{name}_sd"))]
-        numbers = np.stack([self.mean, self.sd], axis=2).reshape(len(self.mean), -1)
+        numbers = np.stack([self.mean, self.sd], axis=2)
+        numbers = to_deviation(numbers, self.sd[..., None]) if rounded else numbers
         time = [self.log.time_text[row] for row in self.log.distinct]
-        return Report(header, time, numbers, self.notes)
+        return Report(header, time, numbers.reshape(len(time), -1), self.notes, missing="")
 
 
 def estimate(
@@ -178,28 +176,29 @@ def estimate(
 ) -> Estimate:
     """Estimate the signal behind each sensor of a log, with no model given.
 
-    It reads the log, finds each sensor's quantizer, fits sums of a level, a trend, a cycle, seasons
-    and the inputs, and smooths with those that have the best penalised likelihood. It computes in
-    float64, whatever JAX's setting. Each argument but the first overrides something that it would
-    find, and the result's `notes` say what it found.
+    It reads the log, finds each sensor's quantizer, fits sums of a level, a trend, a cycle,
+    seasons, the inputs and jumps, and smooths with the best by penalised likelihood. Unless a
+    reading is an outlier, the estimate lies in its cell, widened by four deviations of any noise
+    that was removed; if no model does, the readings are given back. It computes in float64. Each
+    argument but the first overrides something that it would infer and state in the `notes`.
 
     Args:
         log: A path, a DataFrame, a Series or an array, as for `read_log`; or a `Log`.
         inputs: The columns that drive the signals, or [] for none.
         step: The quantizer's, or 0 for none: a number for every sensor, or a dict by their names.
         offset: Any one of the readings, in the same forms.
-        low: The reading at which a sensor saturates below, or -inf for none.
+        low: The reading at which a sensor saturates below, or -inf for none. Without it, a rest at
+            0 is a bound of the signal, as a rest at 100 is without `high`.
         high: The reading at which it saturates above, or inf for none.
         wrap: The period at which its readings wrap, or 0 for none.
-        glitch: The probability that a reading is junk, for the model. With 0 every reading is
-            believed, and with more, smaller spikes are set aside than by default.
-        parts: The model's, from "level", "trend", "cycle", "season" and "inputs".
+        glitch: The probability that a reading is an outlier, for the model. With 0 every reading is
+            believed, and with more, smaller outliers are set aside than by default.
+        parts: The model's, from "level", "trend", "cycle", "season", "inputs" and "jumps".
         seasons: Their periods, in steps, or in seconds if the times are uneven.
         denoise: If True, white noise ahead of the quantizer is the sensor's, and is removed. If
             False it is part of the signal: the estimate is what the sensor would have read without
-            its quantizer. By default it is removed, unless the sensor is coarse and the noise
-            cannot be told from the signal.
-        progress: Show a progress bar for a long log.
+            its quantizer. By default it is removed, where it can be told from the signal.
+        progress: Show a progress bar once the work has taken a few seconds.
         **settings: Those of `read_log`, such as `time`, `outputs` and `missing`.
 
     Returns:
@@ -207,14 +206,13 @@ def estimate(
 
     Raises:
         ValueError: If the log is faulty, a sensor has no reading, or an argument does not fit it.
-        FloatingPointError: If no model can be fitted to a sensor's readings.
         OSError: If the file cannot be read.
 
     Example:
         ```python
         signal = 20 + 2 * np.sin(np.arange(300) / 10)
-        found = qg.estimate(np.round(signal))
-        assert np.std(found.mean[:, 0] - signal) < 0.05
+        result = qg.estimate(np.round(signal))
+        assert np.std(result.mean[:, 0] - signal) < 0.05
         ```
     """
     source = log if hasattr(log, "iloc") else None
@@ -226,29 +224,33 @@ def estimate(
         kinds, periods = check_parts(parts, log), check_seasons(seasons, log)
         levels = {"step": step, "offset": offset, "low": low, "high": high}
         sensors = sensors_of(log, levels | {"wrap": wrap, "glitch": glitch})
-        edges = _edges(log, sensors)
+        told = zip(*(for_each(log, x, levels[x]) for x in ("low", "high", "step")), strict=True)
+        bounds = [
+            bounds_of(x, y, *own) for x, y, own in zip(sensors, log.outputs.T, told, strict=True)
+        ]
+        sensors = list(map(_without_bounds, sensors, bounds))
+        lower, upper = _edges(log, sensors, bounds)
 
-    notes, signals, results = list(log.notes), [], []
-    shown = None if progress and log.outputs.size > _QUICK else False
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    with progress_bar(shown, desc="estimate", total=1, bar_format=layout, leave=False) as bar:
-        for at, name in enumerate(log.output_names):
-            lower, upper = (x[:, at] for x in edges)
-            readings = readings_of(lower, upper, log.steps, log.seconds, log.inputs)
+    results, layout = [], "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    shown = None if progress else False
+    with progress_bar(
+        shown, desc="estimate", total=len(sensors), bar_format=layout, leave=False
+    ) as bar:
 
-            def advance(share: float, at: int = at) -> None:
-                bar.update(max((at + share) / len(log.output_names) - bar.n, 0))
+        def advance() -> None:
+            # How many passes a sensor needs is not known, so each is a twentieth of what is left.
+            bar.update((len(results) + 1 - bar.n) / 20)
 
-            try:
-                signal, result = _one(
-                    readings, kinds, periods, inputs is not None, denoise, advance
-                )
-            except FloatingPointError as error:
-                raise FloatingPointError(f"{log.source}, column {name!r}: {error}") from None
-            notes += describe(log, at, sensors[at], signal, result.denoised)
-            signals.append(_on_first_turn(signal, sensors[at]))
-            results.append(result)
+        fit = functools.partial(
+            search, kinds=kinds, periods=periods, driven=inputs is not None, on_fit=advance
+        )
+        for at, own in enumerate(bounds):
+            cells = readings_of(lower[:, at], upper[:, at], log.steps, log.seconds, log.inputs)
+            results.append(recover(cells, own, fit, kinds, denoise, advance))
+            bar.update(len(results) - bar.n)
 
+    notes = [*log.notes, *describe(log, list(zip(sensors, bounds, results, strict=True)))]
+    signals = [_from_first_reading(x.saved, own) for x, own in zip(results, sensors, strict=True)]
     if log.input_names and not any(isinstance(x, Inputs) for s in signals for x in s.parts):
         notes.append("The inputs are not used.")
     whole = Parts(
@@ -257,39 +259,57 @@ def estimate(
         quantizer=quantizer_of(sensors),
         continuous=log.steps is None,
     )
-    mean, sd = np.array([x[:2] for x in results]).transpose(1, 2, 0)[:, log.distinct]
-    folded = np.column_stack([_as_read(*x) for x in zip(mean.T, sensors, strict=True)])
-    found = folded, sd, log.output_names, whole, log, tuple(notes)
-    aside = np.column_stack([x.aside for x in sensors])
-    return Estimate(*found, aside, sensors, mean, edges, source)
-
-
-def _edges(log: Log, sensors: Sequence[Sensor]) -> tuple[np.ndarray, np.ndarray]:
-    """The cells, unwrapped. A glitch has none."""
-    aside, paths = (
-        np.column_stack([getattr(x, name) for x in sensors]) for name in ("aside", "path")
+    read = ~np.isnan(log.outputs)
+    # Of rows with one time, the last is reported, and it knows what the others read.
+    begun, ended = np.cumsum(read, 0) > 0, np.cumsum(read[::-1], 0)[::-1] == 0
+    known = begun[log.distinct] & ~ended[np.append(0, log.distinct[:-1] + 1)]
+    mean, sd = np.where(
+        known, np.array([x[:2] for x in results]).transpose(1, 2, 0)[:, log.distinct], np.nan
     )
+    for at, (start, period) in enumerate(map(_circle, sensors)):
+        if period:
+            mean[:, at] = (mean[:, at] - start) % period + start
+    aside = np.column_stack([x.aside for x in sensors])
+    public = mean, sd, log.output_names, whole, log, tuple(notes), aside
+    return Estimate(*public, sensors, bounds, (lower, upper), source)
+
+
+def _without_bounds(sensor: Sensor, bounds: Bounds) -> Sensor:
+    """A sensor does not saturate at its signal's bound, and a switch's values are no steps."""
+    if bounds.switch:
+        digit = last_digit(sensor.path[~np.isnan(sensor.path)])
+        return sensor._replace(step=digit, offset=0.0, low=-np.inf, high=np.inf)
+    if sensor.high - sensor.low < 1.5 * sensor.step:
+        return sensor
+    low = -np.inf if bounds.low >= sensor.low else sensor.low
+    return sensor._replace(low=low, high=np.inf if np.isfinite(bounds.high) else sensor.high)
+
+
+def _edges(log: Log, sensors: Sequence[Sensor], bounds: Sequence[Bounds]) -> _Edges:
+    """The cells, unwrapped. An outlier has none, and that of `<0.05` ends at a bound."""
+    aside = np.column_stack([x.aside for x in sensors])
     kept = dataclasses.replace(log, outputs=np.where(aside, np.nan, log.outputs))
     quantizer = quantizer_of([x._replace(glitch=0) for x in sensors])
     lower, upper = kept._edges(quantizer, kept._between(quantizer))
-    turns = np.nan_to_num(paths - kept.outputs)
-    return lower + turns, upper + turns
+    low = np.array([x.low for x in bounds])
+    lower = np.where((log.censored < 0) & (upper > low), low, lower)
+    periods = np.nan_to_num(np.column_stack([x.path for x in sensors]) - kept.outputs)
+    return lower + periods, upper + periods
 
 
-def _on_first_turn(signal: Signal, sensor: Sensor) -> Signal:
-    """A filter takes the turn nearest to its prior, which must then be the first reading's."""
+def _from_first_reading(signal: Signal, sensor: Sensor) -> Signal:
+    """A filter unwraps a reading towards its prior, which must then be the first reading."""
     (base, *rest), first = signal.parts, sensor.path[~np.isnan(sensor.path)][:1]
     if not (sensor.period and first.size and isinstance(base, Level | Trend)):
         return signal
     return Signal((dataclasses.replace(base, initial_mean=float(first[0])), *rest), signal.R)
 
 
-def _as_read(mean: Float[np.ndarray, " S"], sensor: Sensor) -> Float[np.ndarray, " S"]:
-    """An angle, on the turn that the sensor reads."""
+def _circle(sensor: Sensor) -> tuple[float, float]:
+    """Where an angle's range starts, and its period. For anything else that is 0."""
     if not np.isclose(sensor.period, ANGLES, rtol=1e-3).any():
-        return mean
-    start = sensor.period / 2 * round(2 * sensor.offset / sensor.period)
-    return (mean - start) % sensor.period + start
+        return 0.0, 0.0
+    return sensor.period / 2 * round(2 * sensor.offset / sensor.period), sensor.period
 
 
 def _check_names(log: Log) -> None:
@@ -301,20 +321,6 @@ def _check_names(log: Log) -> None:
                 f"{log.source}: the column {name + '_sd'!r} has the name of {name!r}'s deviation; "
                 "rename it, or leave it out of the outputs"
             )
-
-
-def _one(
-    readings: Readings,
-    kinds: Sequence[str] | None,
-    periods: Sequence[float],
-    driven: bool,
-    denoise: bool | None,
-    advance: Callable[[float], None],
-) -> tuple[Signal, Smoothed]:
-    """`advance` is told what share of the work is done. The search is taken for half of it."""
-    found = search(readings, kinds, periods, driven, lambda count: advance(count / (count + 4) / 2))
-    smoothed = average(readings, found, denoise, kinds is None, lambda x: advance((1 + x) / 2))
-    return found[0].signal, smoothed
 
 
 def _named(signal: Signal, output: int, sensors: Sequence[str]) -> list[Part]:

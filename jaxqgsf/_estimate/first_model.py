@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxqgsf._estimate.assumptions import PerSensor, oddities, sensors_of
+from jaxqgsf._estimate.arguments import PerSensor, sensors_of
+from jaxqgsf._estimate.notes import oddities
 from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.writing import first_text
 

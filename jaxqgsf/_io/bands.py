@@ -51,8 +51,8 @@ def make_band(
     """`states` has a mixture for each of `steps`."""
     varying = {name: np.asarray(x)[steps] for name, x in varying_arrays(model).items()}
     u = None if u is None else np.asarray(u)[steps]
-    found = _intervals(state_space(model), varying, u, states)
-    return Band(label, time, *map(np.asarray, found))
+    intervals = _intervals(state_space(model), varying, u, states)
+    return Band(label, time, *map(np.asarray, intervals))
 
 
 @kept()

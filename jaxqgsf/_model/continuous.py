@@ -127,7 +127,7 @@ def _over(rates: dict[str, Array], dt: Array, count: Numbers = None) -> dict[str
 
     def one(given: dict[str, Array]) -> dict[str, Array]:
         at = {"dt": dt} | rates | given
-        A, held, Q = _flow(at["A"], linalg.symmetrize(at["Q"]), at["dt"])
+        A, held, Q = exact_step(at["A"], linalg.symmetrize(at["Q"]), at["dt"])
         driven = {name: linalg.apply(held, at[name]) for name in rates.keys() - {"A", "Q"}}
         return {"A": A, "Q": Q} | driven
 
@@ -136,7 +136,7 @@ def _over(rates: dict[str, Array], dt: Array, count: Numbers = None) -> dict[str
     return kernel(lambda: loops.scan(step, None, each, count=count)[1] if each else one({}))
 
 
-def _flow(
+def exact_step(
     A: Float[Array, "n n"], Q: Float[Array, "n n"], dt: Float[Array, ""]
 ) -> tuple[Array, Array, Array]:
     """exp(A dt), its integral, and the integral of exp(A s) Q exp(A s)'.

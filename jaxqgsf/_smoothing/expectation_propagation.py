@@ -1,9 +1,7 @@
 """Expectation propagation over a whole log: roughly where the posterior lies, however far out.
 
-Each reading's cell is replaced by a Gaussian factor in its z, a site. A sweep filters forwards with
-the sites as they are, then goes backwards as Durbin and Koopman's disturbance smoother does. Going
-back, it renews each site in turn: without the site, z is Gaussian (the cavity), and the new site
-gives z the moments that the cell would. No matrix is inverted, so Q and R may be singular.
+A sweep filters forwards with the readings' sites as they are, and renews each on the way back, as
+`_gaussian/sites.py` describes. No matrix is inverted, so Q and R may be singular.
 
 Within a step the state is (x, v), with the sensors' noises, so that R may be dense. A nonlinear
 function is replaced by its tangent at the last sweep's mean, as in the iterated extended smoother.
@@ -26,8 +24,7 @@ from jaxqgsf._filters.recursion import make_step
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._gaussian.arithmetic import clip, epsilon, rsqrt, tiny
-from jaxqgsf._gaussian.components import Components
-from jaxqgsf._gaussian.conditioning import condition
+from jaxqgsf._gaussian.sites import Moments, Site, Update, absorb, renew
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
@@ -55,34 +52,10 @@ class Location(NamedTuple):
     bend: Float[Array, ""]
 
 
-class _Site(NamedTuple):
-    """exp(slope * (z - centre) - precision * (z - centre)**2 / 2)"""
-
-    centre: Array
-    slope: Array
-    precision: Array
-
-
-class _Update(NamedTuple):
-    """A site, with the prediction of z that it met, and z's covariance with the state."""
-
-    site: _Site
-    mean: Array
-    variance: Array
-    cross: Float[Array, " d"]
-
-    def gains(self) -> tuple[Array, Array, Array]:
-        """The share of z's variance that is left; the inverse of the innovation's variance; and
-        the innovation times that."""
-        centre, slope, precision = self.site
-        left = 1 / (1 + precision * self.variance)
-        return left, precision * left, left * (slope + precision * (centre - self.mean))
-
-
 class _Guess(NamedTuple):
     """A step's sites, and the state at which its tangents are taken."""
 
-    sites: _Site
+    sites: Site
     point: Float[Array, "*T n"]
 
 
@@ -132,7 +105,7 @@ def locate(
 
     means, filtered = driver.held((means, filtered))
     blank = xp.zeros((means.shape[0], p), means.dtype)
-    start = _Guess(_Site(blank, blank, blank), means), blank.sum(), np.int32(0)
+    start = _Guess(Site(blank, blank, blank), means), blank.sum(), np.int32(0)
     guess, move, _ = driver.repeat(unsettled, improve, start)
     # Any sites give multipliers that fit the model, so only this last sweep needs derivatives.
     *_, (initial, _), rows = sweep(driver, prior, guess, False, False)
@@ -161,8 +134,8 @@ class _Propagation(Sweep):
         p, n = system.C.shape
         cov = jnp.pad(linalg.symmetrize(cov), (0, p)) + jnp.pad(system.R, (n, 0))
         each = _rows(system), offsets, cells, given.extra[1].sites
-        absorb = functools.partial(_absorb, self.first)
-        (mean, cov), updates = loops.scan(absorb, (jnp.pad(mean, (0, p)), cov), each)
+        take = functools.partial(_absorb, self.first)
+        (mean, cov), updates = loops.scan(take, (jnp.pad(mean, (0, p)), cov), each)
         ahead = linalg.apply(system.A, mean[:n]) + system.drift
         following = ahead, linalg.congruence(system.A, cov[:n, :n]) + system.Q
         return following, None, (updates, mean[:n], cov[:n, :n])
@@ -225,7 +198,7 @@ def _rows(system: System) -> Float[Array, "p d"]:
     return jnp.concatenate([system.C, linalg.identity(system.R)], axis=1)
 
 
-def _matched(cell: Bounds, mean: Array, variance: Array) -> _Site:
+def _matched(cell: Bounds, mean: Array, variance: Array) -> Site:
     """The site that does to N(mean, variance) what the cell does."""
     usable = cell.seen & (variance > tiny(variance))
     scale = rsqrt(jnp.where(usable, variance, 1))
@@ -233,10 +206,10 @@ def _matched(cell: Bounds, mean: Array, variance: Array) -> _Site:
     truncated = cell.truncate(mean, scale)
     precision = (1 / clip(truncated.variance, _LEAST_SHARE, 1) - 1) * scale * scale
     site = mean + truncated.mean / scale, truncated.mean * scale, precision
-    return _Site(*(jnp.where(usable, x, 0) for x in site))
+    return Site(*(jnp.where(usable, x, 0) for x in site))
 
 
-def _absorb(first: Array, belief: _Moments, given: PyTree) -> tuple[_Moments, _Update]:
+def _absorb(first: Array, belief: _Moments, given: PyTree) -> tuple[_Moments, Update]:
     """Kalman's update by a site. The `first` time there is none, and it is matched anew."""
     (mean, cov), (row, offset, cell, site) = belief, given
     cross = linalg.apply(cov, row)
@@ -246,39 +219,14 @@ def _absorb(first: Array, belief: _Moments, given: PyTree) -> tuple[_Moments, _U
     known |= variance <= (4 * epsilon(z) * z) ** 2
     variance, cross = (jnp.where(known, 0, x) for x in (variance, cross))
     site = jax.tree.map(functools.partial(jnp.where, first), _matched(cell, z, variance), site)
-    update = _Update(_Site(*(jnp.where(known, 0, x) for x in site)), z, variance, cross)
-    left, _, weighted = update.gains()
-    gaussian = Components.single(mean, cov)
-    line = condition(gaussian, row, jnp.zeros_like(variance))
-    updated = line.updated(gaussian, weighted * line.sd, left[None]).typical()
+    update = Update(Site(*(jnp.where(known, 0, x) for x in site)), z, variance, cross)
+    updated = absorb(belief, row, update)
     return jax.tree.map(functools.partial(jnp.where, known), belief, updated), update
 
 
-def _undo(renew: Array, later: _Moments, given: PyTree) -> tuple[_Moments, tuple[_Site, Array]]:
-    """Where the filter has (m, P), the posterior is (m + P r, P - P N P). `later` is (r, N)."""
-    (r, N), (row, cell, update) = later, given
-    left, inverse, weighted = update.gains()
-    N_cross, along = linalg.apply(N, update.cross), (update.cross * r).sum()
-    narrowed = (update.cross * N_cross).sum()
-    multiplier = weighted - inverse * along
-    r += multiplier * row
-    N += inverse * (
-        (1 + inverse * narrowed) * linalg.outer(row, row)
-        - linalg.outer(row, N_cross)
-        - linalg.outer(N_cross, row)
+def _undo(wanted: Array, later: Moments, given: tuple) -> tuple[Moments, tuple[Site, Array]]:
+    row, cell, update = given
+    later, site, move, _ = renew(
+        later, row, update, lambda *cavity: (_matched(cell, *cavity), None), wanted & cell.seen
     )
-    shift = update.variance * weighted + left * along
-    z = update.mean + shift
-    spread = update.variance - left * narrowed
-    usable = renew & cell.seen & (spread > 16 * epsilon(z) * update.variance + tiny(z))
-    spread = jnp.where(usable, spread, 1)
-    cavity = spread / (1 + inverse * narrowed)
-    site = _matched(cell, z - cavity * multiplier, cavity)
-    site = jax.tree.map(functools.partial(jnp.where, usable), site, update.site)
-    # The rest of the state follows z by its regression on it.
-    regression = jnp.where(usable, (1 + inverse * narrowed) * row - N_cross, 0) / spread
-    move = jnp.where(usable, site.centre - z, 0)
-    change = 1 / (1 / cavity + site.precision) - left * spread
-    later = r + move * regression, N - change * linalg.outer(regression, regression)
-    beyond_rounding = jnp.abs(move) - 8 * epsilon(z) * jnp.abs(z)
-    return later, (site, beyond_rounding * rsqrt(cavity))
+    return later, (site, move)

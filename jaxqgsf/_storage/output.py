@@ -129,6 +129,7 @@ class Report(NamedTuple):
     """A table, with any lines that sum it up and any picture of it.
 
     Its first column is text. `header` names all columns, or is None for more rows of a table.
+    `missing` is what is written for NaN.
     """
 
     header: Sequence[str] | None
@@ -136,6 +137,14 @@ class Report(NamedTuple):
     numbers: Float[np.ndarray, "rows k"]
     summary: Sequence[str] = ()
     figure: "Figure | None" = None
+    missing: str = "nan"
+
+
+def to_deviation(x: Float[np.ndarray, "*S"], sd: Float[np.ndarray, "*#S"]) -> np.ndarray:
+    """Rounded to the second digit of `sd`, with all whole units and twelve digits at most."""
+    finest = np.fmax(np.maximum(sd / 10, 1e-11 * np.abs(x).max(-1, keepdims=True)), 1e-300)
+    scale = 10.0 ** np.maximum(-np.floor(np.log10(finest)), 0)
+    return np.rint(x * scale) / scale + 0.0
 
 
 def write_table(file: IO[str], report: Report) -> None:
@@ -151,6 +160,8 @@ def write_table(file: IO[str], report: Report) -> None:
             text = report.first_column[part]
             cells = map(_as_text, text) if _SPECIAL.search("".join(text)) else text
             columns = (map(repr, column) for column in report.numbers[part].T.tolist())
+            if report.missing != "nan":
+                columns = ((report.missing if x == "nan" else x for x in own) for own in columns)
             file.write("\n".join(map(",".join, zip(cells, *columns, strict=True))) + "\n")
             bar.update(len(text))
 

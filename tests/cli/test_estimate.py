@@ -50,7 +50,7 @@ def test_fit_rewrites_a_file_of_parts(log, tmp_path, capsys):
     assert after == before and "# standard errors" in text
 
 
-def test_flags_override_what_is_found(log, capsys):
+def test_flags_override_what_is_inferred(log, capsys):
     flags = "--outputs level --step level=1 --high 58 --parts level --season 7 --denoise"
     out, said = run(capsys, "estimate", log, *flags.split(), "--time", "")
     assert out.startswith("row,level,level_sd\n") and said.endswith("removed.\n")
@@ -94,36 +94,39 @@ def test_sensors_at_their_own_uneven_times_share_one_program(tmp_path):
             "last_changed": pd.Timestamp("2024-01-01") + pd.to_timedelta(times, "s"),
         }
     )
-    qg.estimate(frame, parts="level")
+    qg.estimate(frame, parts="level"), qg.estimate(frame, seasons=400)
     with compilations() as seen:
-        found = qg.estimate(frame)
+        result = qg.estimate(frame)
     assert not seen
-    estimates, first = found.to_frame(), np.unique(times, return_index=True)[1]
+    estimates, first = result.to_frame(), np.unique(times, return_index=True)[1]
     assert list(estimates["last_changed"]) == list(frame["last_changed"][first])
     for name, signal in signals.items():
+        own = times[which == name]
+        within = (own.min() <= times[first]) & (times[first] <= own.max())
+        assert (estimates[name].notna() == within).all()
         assert np.std(estimates[name] - signal[first]) < 0.1
-    found.save_model(tmp_path / "model.toml")
+    result.save_model(tmp_path / "model.toml")
     frame.to_csv(tmp_path / "log.csv", index=False)
     saved = qg.Timeline.load(tmp_path / "model.toml", tmp_path / "log.csv").model
-    np.testing.assert_allclose(saved.Q[:-1], found.model.Q[:-1], atol=1e-12)
-    assert len(found.plot().axes) >= 2
+    np.testing.assert_allclose(saved.Q[:-1], result.model.Q[:-1], atol=1e-12)
+    assert len(result.plot().axes) >= 2
 
 
 def test_a_series_keeps_its_index_and_a_forecast_is_drawn():
-    found = qg.estimate(pd.Series(READINGS[:, 0], TIMES, name="room"), parts="level")
-    frame = found.to_frame()
+    result = qg.estimate(pd.Series(READINGS[:, 0], TIMES, name="room"), parts="level")
+    frame = result.to_frame()
     assert list(frame) == ["when", "room", "room_sd"] and frame.index.equals(TIMES)
     assert list(frame["when"]) == list(TIMES)
 
     y = READINGS[:, 0]
-    result = qg.filter(found.model, y, method=qg.KalmanFilter())
-    ahead = qg.forecast(found.model, result.final, steps=5)
-    lines = qg.plot_estimates(result, found.model, y, forecast=ahead).axes[0].lines
+    filtered = qg.filter(result.model, y, method=qg.KalmanFilter())
+    ahead = qg.forecast(result.model, filtered.final, steps=5)
+    lines = qg.plot_estimates(filtered, result.model, y, forecast=ahead).axes[0].lines
     drawn = next(x for x in lines if x.get_label() == "forecast")
     np.testing.assert_allclose(drawn.get_xydata(), np.c_[150:155, ahead.mean])
 
 
-def test_glitches_and_turns_are_found_saved_and_overridden(tmp_path, capsys):
+def test_outliers_and_wrapping_are_inferred_saved_and_overridden(tmp_path, capsys):
     truth = np.column_stack(
         [SIGNALS[:, 0] + 10 * (ROWS >= 100), 8 * np.sin(ROWS / 15), 900.0 * ROWS]
     )
@@ -132,11 +135,11 @@ def test_glitches_and_turns_are_found_saved_and_overridden(tmp_path, capsys):
     log, model = tmp_path / "log.csv", tmp_path / "model.toml"
     pd.DataFrame(y, TIMES, ["room", "heading", "pulses"]).to_csv(log)
     out, said = run(capsys, "estimate", log, "--save-model", model)
-    assert "room: 1 glitch set aside (-127; row 42)" in said and "period of 65536" in said
-    found = table(out)[:, ::2]
-    assert found[:, 1].min() >= 0 and found[:, 1].max() < 360
-    found[:, 1] = (found[:, 1] + 180) % 360 - 180
-    assert np.abs(found - truth).max() < 1.5
+    assert "room: 1 outlier set aside (-127; row 42)" in said and "period of 65536" in said
+    result = table(out)[:, ::2]
+    assert result[:, 1].min() >= 0 and result[:, 1].max() < 360
+    result[:, 1] = (result[:, 1] + 180) % 360 - 180
+    assert np.abs(result - truth).max() < 1.5
 
     out, said = run(capsys, "filter", model, log, "--method", "kalman")
     filtered = pd.read_csv(io.StringIO(out))
@@ -148,7 +151,39 @@ def test_glitches_and_turns_are_found_saved_and_overridden(tmp_path, capsys):
     assert "glitch" not in tomllib.loads(run(capsys, "init", log, "--glitch", 0)[0])["quantizer"]
 
 
-def test_a_sensor_that_sticks_beyond_its_limits_gives_glitches():
+def test_a_sensor_that_sticks_beyond_its_limits_gives_outliers():
     stuck = abs(ROWS - 70) < 6
-    found = qg.estimate(np.where(stuck, 85, READINGS[:, 0]), low=0, high=50, glitch=0.01)
-    assert (found.glitches[:, 0] == stuck).all() and np.abs(found.mean - SIGNALS[:, :1]).max() < 0.5
+    result = qg.estimate(np.where(stuck, 85, READINGS[:, 0]), low=0, high=50, glitch=0.01)
+    assert (result.glitches[:, 0] == stuck).all() and np.abs(
+        result.mean - SIGNALS[:, :1]
+    ).max() < 0.5
+
+
+def test_the_table_has_the_digits_that_count_and_nothing_before_a_first_reading(tmp_path, capsys):
+    frame = pd.DataFrame(READINGS * [1, 1000], TIMES, ["room", "level"])
+    frame.iloc[:20, 1] = np.nan
+    frame.to_csv(tmp_path / "log.csv")
+    out = run(capsys, "estimate", tmp_path / "log.csv")[0]
+    exact, written = qg.estimate(frame), pd.read_csv(io.StringIO(out))
+    assert out.splitlines()[1].endswith(",,") and written.level.isna().sum() == 20
+    assert max(len(x) for line in out.splitlines()[1:] for x in line.split(",")[1:]) <= 7
+    assert np.nanmax(np.abs(written[["room", "level"]] - exact.mean) / exact.sd) <= 0.05
+
+
+def test_many_sensors_get_one_table_and_a_plot_that_says_what_it_leaves_out():
+    y = np.round(20 + 5 * np.sin(ROWS[:40, None] / 5 + ROWS[:13]))
+    y[20, 3] = -127
+    result = qg.estimate(pd.DataFrame(y).add_prefix("s"), parts="level", time="")
+    header, *rows, _ = result.notes[-15:]
+    assert [row.split()[0] for row in rows] == list(result.names)
+    assert [row[header.index("outliers") :] for row in rows] == [""] * 3 + ["1"] + [""] * 9
+    assert "the first 12 of 13 sensors" in result.plot().axes[0].get_title("left")
+
+
+def test_the_plot_breaks_at_a_long_gap_and_keeps_an_angle_in_its_range():
+    times = TIMES + pd.to_timedelta(5 * (ROWS >= 75), "D")
+    frame = pd.DataFrame({"room": READINGS[:, 0], "vane": 10 * np.round(0.9 * ROWS) % 360}, times)
+    room, vane = qg.estimate(frame, parts="level").plot().axes
+    assert np.nanmax(np.diff(room.lines[0].get_xdata())) < 0.01
+    assert min(vane.get_ylim()) >= 0 and max(vane.get_ylim()) <= 360
+    assert np.nanmax(np.abs(np.diff(vane.lines[0].get_ydata()))) < 30

@@ -206,8 +206,12 @@ def _saturates(distance: Float[np.ndarray, " T"], step: float) -> bool:
     """
     band = max(step, distance.max() / 50)
     at_limit = distance <= step / 2
-    arrivals = np.sum(at_limit[1:] & ~at_limit[:-1])
+    before = np.flatnonzero(at_limit[1:] & ~at_limit[:-1])
+    arrivals = len(before)
     if not arrivals or distance.max() < (4.5 if arrivals > 1 else 8.5) * band:
+        return False
+    # What is switched to its extreme was not on its way there a reading earlier.
+    if np.median(distance[before] - 5 * np.abs(distance[before - 1] - distance[before])) > 2 * band:
         return False
     if arrivals == 1 and not (at_limit[:-1] & ~at_limit[1:]).any():
         bends = np.abs(np.diff(distance[~at_limit], 2))

@@ -2,7 +2,7 @@
 
 An excursion is either outliers, which fall anywhere, soon end and leave the signal where it was; or
 it is the signal's own, as ordinary moves or as an event. An event is rare unless the signal is seen
-to jump to that level at other times. Costs are minus log-likelihoods, over that of no move at all.
+to jump as far at other times. Costs are minus log-likelihoods, over that of no move at all.
 """
 
 import math
@@ -22,7 +22,7 @@ from jaxqgsf._estimate.detectors.moves import (
 
 # Until a log shows more. An outlier must then be about 7 deviations of the noise or 5 steps away.
 _OUTLIER_RATE = 1e-4
-# A brief event at a new level is taken to be rarer, by enough for one odd move beside an outlier.
+# A brief event of a new size is taken to be rarer, by enough for one odd move beside an outlier.
 _EVENT_RATE = _OUTLIER_RATE / 55
 # In scales. Gaussian noise never moves so far, and keeps 98% of its moves within the second.
 _JUMP, _GAUSSIAN_TAIL = 10, 2.5
@@ -52,19 +52,19 @@ def find_outliers(y: Series, times: Series, period: float, rate: float) -> Bool[
     # Where the outliers are all that moves, they must be about as large as the reading itself.
     step = min(least_move(path), least_move(calm) or max(abs(calm[0]) / 5, 1.0))
     residual, scale = residuals(moves, times, step)
-    held, levels = _readings_held(times), np.full(len(y), np.nan)
-    # The first round shows how common outliers are, the levels that the signal jumps between, and
+    held, jumps = _readings_held(times), np.empty(0)
+    # The first round shows how common outliers are, how far the signal itself jumps, and
     # whether its other moves have heavy tails, of which the outliers would be only the end.
     for _ in range(2):
         chance = max(rate if expected else _OUTLIER_RATE, outliers.mean())
-        excursions = _excursions(y, period, residual, scale, held, levels, chance, expected)
+        excursions = _excursions(y, period, residual, scale, held, jumps, chance, expected)
         outliers = _without_shoulders(_best_apart(excursions, len(y)), residual, scale)
         if not outliers.any() or (not (expected or period) and _are_signal(y, outliers)):
             return np.zeros(len(y), bool)
         sizes = np.where(outliers[1:] | outliers[:-1], 0, np.abs(residual) / scale)
-        jumps = sizes > _JUMP
-        scale = scale * max(np.quantile(sizes * ~jumps, 0.98) / _GAUSSIAN_TAIL, 1) ** 2
-        levels = np.where(np.append(jumps, False) | np.append(False, jumps), y, np.nan)
+        alone = running(np.sum, np.abs(residual), 5) < 1.5 * np.abs(residual) + 5 * scale
+        jumps = np.sort(np.abs(residual)[alone & (sizes > _JUMP / 2)])
+        scale = scale * max(np.quantile(sizes * (sizes < _JUMP), 0.98) / _GAUSSIAN_TAIL, 1) ** 2
     return outliers
 
 
@@ -84,17 +84,16 @@ def _excursions(
     residual: Series,
     scale: Series,
     held: Series,
-    levels: Series,
+    jumps: Series,
     rate: float,
     expected: bool,
 ) -> list[tuple[int, int, float]]:
     """The end, the start and the log-odds of each run of rows that is likelier to be outliers.
 
-    `levels` has the readings on either side of a jump, and NaN elsewhere. A last row is in no run,
+    `jumps` has the sizes of the lasting jumps, in order. A last row is in no run,
     since nothing shows that the signal came back.
     """
     runs, large = [], np.flatnonzero(np.abs(residual) > 2 * scale)
-    visited = np.sort(levels[~np.isnan(levels)])
     for length in range(1, WINDOW // 2 + 1):
         # A sensor may be wrong as it starts, but 0 is what is read before a device is on.
         start = large[large + 1 >= length + (y[0] == 0)] + 1 - length
@@ -104,11 +103,9 @@ def _excursions(
         costs, size = np.abs(moves) / unit[:, None], np.abs(moves[:, -1])
         anywhere = np.log(np.maximum(np.ptp(y) / (2 * unit), 1))
         across = np.where(start, np.abs(nearest(moves.sum(1), period)) / unit, 0)
-        # A visit to within a tenth of the way is one to the same level, and a quarter are brief.
-        visits = np.searchsorted(visited, y[start] + size / 10)
-        visits -= np.searchsorted(visited, y[start] - size / 10)
-        visits -= np.sum(np.abs(levels[rows] - y[start, None]) < size[:, None] / 10, axis=1)
-        events = _EVENT_RATE + visits / (4 * len(y)) * np.ptp(y) / (size / 5)
+        # A lasting jump of a third to three times the size counts as two events of this kind.
+        alike = np.searchsorted(jumps, 3 * size) - np.searchsorted(jumps, size / 3)
+        events = _EVENT_RATE + 2 * alike / len(y)
         event = anywhere - np.log(events * (_OUTLIER_RATE if expected else 1))
         event += np.minimum(np.column_stack([costs[:, 1:-1], across]), anywhere[:, None]).sum(1)
         # The first row has one neighbour, and may be the end of something, so it needs more.
@@ -149,8 +146,9 @@ def _without_shoulders(outliers: np.ndarray, residual: Series, scale: Series) ->
 def _are_signal(y: Series, outliers: Bool[np.ndarray, " T"]) -> bool:
     """What only the excursions together can show."""
     rest, values, apart = y[~outliers], y[outliers], np.diff(np.unique(y))
-    if y.min() == 0 and np.mean(rest == 0) > 0.5:
-        return True  # They rise from nothing, as rain does.
+    idle = np.mean(rest == y.min())
+    if (idle > 0.5 and y.min() == 0) or (idle > 0.25 and values.max() <= rest.max()):
+        return True  # They rise from nothing, as rain does, or from idle to where it often is.
     if len(apart) < 12 and apart.max() < 2.1 * apart.min():
         # They are a coarse sensor's next levels.
         return len(apart) > 1 or len(values) > max(len(y) / 10, 1)

@@ -63,7 +63,7 @@ def infer_sensor(
         # A level that only ever jumps to one other and back shows just its last digit.
         levels, moves = np.unique(y[kept]), np.count_nonzero(np.diff(y[kept]))
         if len(levels) <= 2 < len(kept) and moves <= 2 and math.isinf(low):
-            digit = next((10.0**-k for k in range(3) if (levels.round(k) == levels).all()), 0.0)
+            digit = last_digit(levels)
             if digit and (step > 2.5 * digit if moves else aside.any()):
                 step, offset = digit, 0.0
     if math.isnan(glitch):
@@ -73,6 +73,11 @@ def infer_sensor(
     margin = 0.0 if aside.any() else 10 * (most - least or abs(most) or 1.0)
     junk = (offset, offset + period - step) if period else (least - margin, most + margin)
     return Sensor(step, offset, low, high, period, glitch, junk, aside, path)
+
+
+def last_digit(y: Series) -> float:
+    """1, 0.1 or 0.01, if the readings are whole numbers of that, and else 0."""
+    return next((10.0**-k for k in range(3) if (y.round(k) == y).all()), 0.0)
 
 
 def first_level(start: float, step: float, offset: float) -> float:

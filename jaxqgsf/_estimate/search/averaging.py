@@ -1,4 +1,4 @@
-"""The estimate: the smoothed signal, averaged over the models that explain the readings.
+"""The smoothed signal, averaged over the models that explain the readings.
 
 A coarse sensor crosses few edges, so several models often fit alike and differ between crossings.
 A real signal also changes its pace, as no single model does. So the best candidates are joined by
@@ -8,78 +8,89 @@ readings around that time.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxqgsf._estimate.search.climbing import Fitted
-from jaxqgsf._estimate.search.evidence import Evidence, Readings, Signal
+from jaxqgsf._estimate.detectors.moves import Series
+from jaxqgsf._estimate.search.jumps import Choice
+from jaxqgsf._estimate.search.likelihood import Likelihood
+from jaxqgsf._estimate.search.optimise import Fitted
+from jaxqgsf._estimate.search.readings import Signal
+from jaxqgsf._estimate.search.transitions import first_pair, models_over
+from jaxqgsf._model.cells import Cells
+from jaxqgsf._model.model import Model
 from jaxqgsf._model.structural.kinds import Trend
+from jaxqgsf._smoothing.smoother import smooth
 
-# Every candidate is wrong, so a lead in likelihood counts for only this much of itself.
+# These were chosen on the design signals of `experiments/estimate.py`, where the error is flat in
+# all of them. Every candidate is wrong, so a lead in likelihood counts for only this much.
 _TRUST = 1 / 3
-_LEAST_WEIGHT = 0.02
-_MOST_CANDIDATES = 4
+_LEAST_WEIGHT, _MOST_CANDIDATES = 0.02, 4
 _PACES = (2.5, 0.4, 0.15)
-_SWITCHES = 3
-_STRETCHES = 200
-# Expectation propagation counts a cell anew each time that it is read, so its deviations fall short
-# of the exact ones where readings repeat. Few crossings leave the parameters uncertain too.
-_WIDENING = 0.1
-# A sensor is coarse if the readings' deviation is at most this many steps.
-_COARSE = 4
-# Noise stands apart from a signal that is known this many times better, in variance.
-_APART = 30
+# How often in the log the model is drawn anew, and at how many places that may happen.
+_SWITCHES, _STRETCHES = 15, 200
+# Where runs of equal readings are shorter, the exact smoother changes the band by a few percent.
+_SHORTEST_RUN = 6
+
+Moments = tuple[Series, Series]
 
 
-class Smoothed(NamedTuple):
-    """If `denoised` it is of the signal, and else of the output: the signal with its noise."""
-
-    mean: Float[np.ndarray, " T"]
-    deviation: Float[np.ndarray, " T"]
-    denoised: bool
-
-
-def average(
-    readings: Readings,
-    found: Sequence[Fitted],
-    denoise: bool | None,
-    paced: bool = True,
-    advance: Callable[[float], Any] = lambda _: None,
-) -> Smoothed:
-    """`found` has the best candidate first. `advance` is told what share of the work is done."""
-    signals, prior = _members(found, paced)
-    evidence = Evidence(readings)
-    posteriors = []
-    for signal in signals:
-        posteriors.append(evidence.posterior(signal))
-        advance(len(posteriors) / len(signals))
-    if posteriors[0] is None:
-        raise FloatingPointError("the smoother did not settle on these readings")
-    if denoise is None:
-        denoise = _is_noise_apart(readings, signals[0].R, posteriors[0].signal[1])
-    prior = prior[[x is not None for x in posteriors]]
-    settled = [x for x in posteriors if x is not None]
+def average(choice: Choice, paced: bool, on_pass: Callable[[], object]) -> tuple[Moments, Moments]:
+    """The means and variances of the signal, and of the output, which has the noise too."""
+    signals, prior = _members(choice.fits, paced)
+    likelihood, posteriors = Likelihood(choice.readings), [choice.posterior]
+    for signal in signals[1:]:
+        on_pass()
+        posteriors.append(likelihood.posterior(signal))
+    prior, settled = prior[[x is not None for x in posteriors]], list(filter(None, posteriors))
     weights = _local_weights(np.array([x.log_likelihood for x in settled]), prior / prior.sum())
-    means, variances = np.array([x.signal if denoise else x.output for x in settled]).swapaxes(0, 1)
-    mean = (weights * means).sum(0)
-    deviation = np.sqrt((weights * (variances + (means - mean) ** 2)).sum(0))
+    shift, growth = _correction(likelihood, choice.fits)
 
-    return Smoothed(mean, deviation * (1 + _WIDENING * _log_run_length(readings)), denoise)
+    def mixed(each: list[Moments], share: Series | float) -> Moments:
+        means, variances = np.array(each).swapaxes(0, 1)
+        mean = (weights * means).sum(0)
+        variance = (weights * (variances * (1 + share * growth) + (means - mean) ** 2)).sum(0)
+        return mean + share * shift, variance
+
+    # As far as a reading pins the output down, a change in the signal does not reach it.
+    own, output = choice.posterior.signal[1], choice.posterior.output[1]
+    share = np.minimum(output / (own + signals[0].R), 1) * own / (own + signals[0].R)
+    return mixed([x.signal for x in settled], 1.0), mixed([x.output for x in settled], share)
 
 
-def _log_run_length(readings: Readings) -> float:
-    """The logarithm of how many readings in a row share a reading's cell, on average."""
-    lower, upper = readings.lower[readings.seen], readings.upper[readings.seen]
-    new = (lower[1:] != lower[:-1]) | (upper[1:] != upper[:-1]) | (lower == upper)[1:]
-    runs = np.diff(np.flatnonzero(np.concatenate([[True], new, [True]])))
-    return float(runs @ np.log(runs) / len(lower))
+def _correction(likelihood: Likelihood, fits: Sequence[Fitted]) -> Moments:
+    """What the Gaussian sum smoother adds to the mean, and to the variance as a share of it.
+
+    Expectation propagation counts a cell anew each time that it is read, so it is too sure where a
+    reading repeats. That fault is much the same for all candidates that fit alike. It is measured
+    on one with a level or a trend alone, so that the smoother runs once and has one shape.
+    """
+    readings, rows = likelihood.readings, len(likelihood.readings.ticks)
+    none = np.zeros(rows), np.zeros(rows)
+    lower = readings.lower[np.isfinite(readings.upper - readings.lower)]
+    runs = np.diff(np.flatnonzero(np.concatenate([[True], lower[1:] != lower[:-1], [True]])))
+    near = (x.signal for x in fits if _TRUST * (x.score - fits[0].score) > np.log(_LEAST_WEIGHT))
+    signal = next((x for x in near if len(x.parts) == 1), None)
+    if signal is None or not readings.step or runs @ runs <= _SHORTEST_RUN * len(lower):
+        return none
+    models = models_over([signal], likelihood.intervals, readings)
+    A, Q = (first_pair(np.asarray(x)) for x in likelihood.moves(models, slice(rows))[:2])
+    start = {"initial_mean": models.mean[0, ::2], "initial_cov": models.cov[0, ::2, ::2]}
+    with jax.enable_x64(True):
+        model = Model(A=A, C=np.eye(1, 2), Q=(Q + Q.mT) / 2, R=signal.R, **start, quantizer=None)
+        exact = smooth(model, Cells(readings.lower, readings.upper))
+    if not exact.ok or (rough := likelihood.posterior(signal)) is None:
+        return none
+    shift = np.asarray(exact.mean)[:, 0] - rough.signal[0]
+    growth = np.asarray(exact.cov)[:, 0, 0] / rough.signal[1] - 1
+    return np.where(exact.reliable, shift, 0), np.where(exact.reliable, np.maximum(growth, 0), 0)
 
 
-def _members(found: Sequence[Fitted], paced: bool) -> tuple[list[Signal], Float[np.ndarray, " K"]]:
-    weights = np.exp(_TRUST * (np.array([x.score for x in found]) - found[0].score))
-    near = [(x.signal, w) for x, w in zip(found, weights, strict=True) if w > _LEAST_WEIGHT]
+def _members(fits: Sequence[Fitted], paced: bool) -> tuple[list[Signal], Float[np.ndarray, " K"]]:
+    weights = np.exp(_TRUST * (np.array([x.score for x in fits]) - fits[0].score))
+    near = [(x.signal, w) for x, w in zip(fits, weights, strict=True) if w > _LEAST_WEIGHT]
     trends = [x for x in near if paced and isinstance(x[0].parts[0], Trend)]
     members = near[:_MOST_CANDIDATES]
     members += [(_at_pace(x, pace), weight) for x, weight in trends[:1] for pace in _PACES]
@@ -117,13 +128,3 @@ def _local_weights(
         weights[at] *= later / (weights[at] @ later)
         later = (1 - switch) * later * fit / (prior @ (later * fit)) + switch
     return np.array([np.interp(np.arange(steps), starts + (length - 1) / 2, x) for x in weights.T])
-
-
-def _is_noise_apart(readings: Readings, R: float, variances: Float[np.ndarray, " T"]) -> bool:
-    """Whether the white part of the output is to be taken for the sensor's own.
-
-    Through a coarse sensor it can seldom be told from quick movements of the signal, and leaving
-    those out would do worse than the readings themselves.
-    """
-    coarse = 0 < np.nanstd(readings.centres) + readings.step <= (_COARSE + 1) * readings.step
-    return not coarse or bool(_APART * np.median(variances[readings.seen]) < R)

@@ -1,7 +1,9 @@
 """The models that are tried, as functions of numbers that have no units, with weak priors.
 
 With a handful of crossings between cells, the likelihood says little about some parameters. A prior
-keeps those near values that suit the log's own spread and pace.
+keeps those near values that suit the log's own spread and pace. The numbers are logarithms, so a
+deviation of 1.5 allows a factor of 20 either way. Their centres are those that did best on the
+design signals of `experiments/estimate.py`.
 """
 
 import dataclasses
@@ -12,27 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxqgsf._estimate.search.evidence import Readings, Signal
+from jaxqgsf._estimate.search.readings import Readings, Signal
+from jaxqgsf._estimate.search.scales import Scales
 from jaxqgsf._model.structural.kinds import Cycle, Inputs, Level, Part, Season, Trend
 
 Values = Float[np.ndarray, " P"]
-
-
-class Scales(NamedTuple):
-    """What a log's readings look like.
-
-    `memory` is how long they take to lose their likeness, and `roughness` is the deviation of the
-    white noise that would bend them as much.
-    """
-
-    mean: float
-    spread: float
-    step: float
-    roughness: float
-    interval: float
-    memory: float
-    span: float
-    continuous: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +70,13 @@ def noise(scales: Scales) -> tuple[float, tuple[float, float]]:
     """A unit for the noise, and the prior of its logarithm. A coarse sensor hides its noise."""
     if scales.step > max(scales.spread / 10, scales.roughness):
         return scales.step, (-2.5, 1.0)
-    return max(scales.roughness, scales.step / 4, scales.spread / 1e4), (-0.7, 1.2)
+    return max(scales.roughness, scales.step / 4, scales.extent / 1e4), (-0.7, 1.2)
+
+
+def first_guess(scales: Scales) -> Signal:
+    """A level at the centre of its prior, for readings to which nothing can be fitted."""
+    candidate = Candidate((level(scales),), *noise(scales))
+    return candidate.signal(candidate.centre)
 
 
 def level(scales: Scales) -> Term:
@@ -131,13 +123,13 @@ def cycle(scales: Scales, period: float | None) -> Term:
 
 
 def season(scales: Scales, period: float, harmonics: int, known: bool) -> Term:
-    """The numbers are a harmonic's deviation, its drift over the log, and turns gained over it."""
+    """The numbers are a harmonic's deviation, its drift over the log, and cycles gained over it."""
 
     def build(x: Values) -> Part:
         size = (scales.spread * math.exp(x[0])) ** 2
-        found = period if known else period * math.exp(x[2] * period / scales.span)
+        length = period if known else period * math.exp(x[2] * period / scales.span)
         return Season(
-            period=found if scales.continuous else max(found, 2 * harmonics),
+            period=length if scales.continuous else max(length, 2 * harmonics),
             harmonics=harmonics,
             initial_variance=size,
             variance=(scales.spread * math.exp(x[1])) ** 2 / scales.span,
@@ -170,7 +162,7 @@ def inputs(scales: Scales, readings: Readings, lags: int) -> Term:
 
 def _start(scales: Scales) -> float:
     """The variance of a first value. A signal seldom reaches far into its outermost cells."""
-    return 1.5 * scales.spread**2
+    return 1.5 * scales.extent**2
 
 
 def _time(scales: Scales, x: float) -> float:

@@ -3,23 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxqgsf._estimate.search import candidates
 from jaxqgsf._estimate.search.candidates import Candidate, Term
-from jaxqgsf._estimate.search.climbing import Fitted, climb
-from jaxqgsf._estimate.search.evidence import TICKS, Evidence, Readings
-from jaxqgsf._estimate.search.periods import scales_of, sharp_periods, strongest_period
+from jaxqgsf._estimate.search.likelihood import Likelihood
+from jaxqgsf._estimate.search.optimise import Fitted, optimise
+from jaxqgsf._estimate.search.readings import TICKS, Readings
+from jaxqgsf._estimate.search.scales import scales_of, sharp_periods, strongest_period
 from jaxqgsf._estimate.search.sweeps import PAIRS
 from jaxqgsf._model.structural.kinds import Season
 
-KINDS = ("level", "trend", "cycle", "season", "inputs")
+# More rows than this change the parameters by less than the estimate notices.
 _MOST_ROWS = 6144
+# Half of those rows lie in this many unbroken stretches: early, in the middle and late.
 _STRETCHES = 3
-_MOST_PERIODS = 3
+# A day, a week and a year.
+MOST_PERIODS = 3
 _HARMONICS = (1, 2, 3, 4, 6)
+# A season whose first harmonics leave it this far behind is not saved by more of them.
+_HOPELESS = 15
 
 
 def search(
@@ -27,28 +31,26 @@ def search(
     kinds: Collection[str] | None = None,
     periods: Sequence[float] = (),
     driven: bool = False,
-    on_fit: Callable[[int], Any] = lambda _: None,
+    on_fit: Callable[[], object] = lambda: None,
 ) -> list[Fitted]:
-    """The candidates that were fitted, the best first.
+    """The candidates that were fitted, the best first. There are none if every sweep failed.
 
     With `kinds`, there is one, of just those parts. Each of `periods` has a season in every
     candidate, and no other is looked for. If `driven`, every candidate has the inputs.
     """
     own = _Search(readings, on_fit)
-    found = own.freely(periods, driven) if kinds is None else [own.as_told(kinds, periods)]
-    if not (found := [x for x in found if np.isfinite(x.score)]):
-        raise FloatingPointError("no model could be fitted to these readings")
-    return sorted(found, key=lambda x: -x.score)
+    fits = own.freely(periods, driven) if kinds is None else [own.as_told(kinds, periods)]
+    return sorted((x for x in fits if np.isfinite(x.score)), key=lambda x: -x.score)
 
 
 class _Search:
-    def __init__(self, readings: Readings, on_fit: Callable[[int], Any]) -> None:
+    def __init__(self, readings: Readings, on_fit: Callable[[], object]) -> None:
         self.readings, self.scales, self.on_fit = readings, scales_of(readings), on_fit
-        self.evidence = Evidence(_sample(readings))
+        self.likelihood = Likelihood(_sample(readings))
         self.tried: list[Fitted] = []
         self.level, self.trend = candidates.level(self.scales), candidates.trend(self.scales)
         self.constant = candidates.constant(self.scales)
-        self.cycle = candidates.cycle(self.scales, strongest_period(readings, self.scales))
+        self.cycle = candidates.cycle(self.scales, strongest_period(self.scales))
 
     def freely(self, periods: Sequence[float], driven: bool) -> list[Fitted]:
         """Inputs and seasons are chosen beside a trend, and then what else might take its place."""
@@ -56,7 +58,7 @@ class _Search:
         if self.readings.inputs.shape[1]:
             best = self.with_inputs(best, driven)
         best = self.with_given_seasons(best, periods)
-        for period in () if periods else sharp_periods(self.readings, self.scales)[:_MOST_PERIODS]:
+        for period in () if periods else sharp_periods(self.scales)[:MOST_PERIODS]:
             best = _best([best, self.with_season(best, period, given=False)])
 
         added = best.candidate.terms[1:]
@@ -78,15 +80,14 @@ class _Search:
             best = self.with_inputs(best, True)
         best = self.with_given_seasons(best, periods)
         if "season" in kinds and not periods:
-            found = sharp_periods(self.readings, self.scales)[:_MOST_PERIODS]
-            found = found or [strongest_period(self.readings, self.scales)]
-            best = _best([self.with_season(best, x, given=False) for x in found])
+            periods = sharp_periods(self.scales)[:MOST_PERIODS] or [strongest_period(self.scales)]
+            best = _best([self.with_season(best, x, given=False) for x in periods])
         return best
 
     def with_inputs(self, base: Fitted, required: bool) -> Fitted:
         terms = (candidates.inputs(self.scales, self.readings, lags) for lags in range(3))
-        found = [self.fit([*base.candidate.terms, term], base) for term in terms]
-        return _best(found if required else [base, *found])
+        fits = [self.fit([*base.candidate.terms, term], base) for term in terms]
+        return _best(fits if required else [base, *fits])
 
     def with_given_seasons(self, best: Fitted, periods: Sequence[float]) -> Fitted:
         for done, period in enumerate(periods, 1):
@@ -98,30 +99,30 @@ class _Search:
         room = PAIRS - _pairs(base.candidate.terms) - spare
         shown = math.floor(period / self.scales.interval / 2 + 0.05)
         most = min(room, max(shown, 1))
-        found: list[Fitted] = []
+        fits: list[Fitted] = []
         for harmonics in dict.fromkeys(min(x, most) for x in _HARMONICS if most):
-            if len(found) > 2 and found[-1] is not _best(found):
+            if len(fits) > 2 and fits[-1] is not _best(fits):
                 break
-            if found and not given and _best(found).score < base.score - 15:
+            if fits and not given and _best(fits).score < base.score - _HOPELESS:
                 break
             term = candidates.season(self.scales, period, harmonics, given)
-            found.append(self.fit([*base.candidate.terms, term], found[-1] if found else base))
-        best = _best(found or [base])
+            fits.append(self.fit([*base.candidate.terms, term], fits[-1] if fits else base))
+        best = _best(fits or [base])
         return best if given or best.score <= base.score else self.rounded(best)
 
-    def rounded(self, found: Fitted) -> Fitted:
+    def rounded(self, best: Fitted) -> Fitted:
         """With the last season's period a whole number of steps or hours, if that fits as well."""
-        season, scales = found.signal.parts[-1], self.scales
+        season, scales = best.signal.parts[-1], self.scales
         assert isinstance(season, Season)
         unit = 3600 if scales.continuous else 1
         whole = max(round(season.period / unit), 1) * unit
         if abs(scales.span / whole - scales.span / season.period) > 0.1:
-            return found
-        *others, last = found.candidate.terms
+            return best
+        *others, last = best.candidate.terms
         term = candidates.season(scales, whole, season.harmonics, True)
         # It was searched for all the same, but among fewer periods.
         term = dataclasses.replace(term, cost=last.cost - 1.5)
-        return _best([found, self.fit([*others, term], found)])
+        return _best([best, self.fit([*others, term], best)])
 
     def fit(self, terms: Sequence[Term], like: Fitted | None = None) -> Fitted:
         """Each term starts where `like` left the one in its place, if that is of its kind."""
@@ -135,13 +136,13 @@ class _Search:
                 same += [x for other, x in theirs[i : i + 1] if other.kind == term.kind]
                 for x in same[:1]:
                     own[:] = x[: len(own)]
-        self.tried.append(climb(self.evidence, candidate, start))
-        self.on_fit(len(self.tried))
+        self.tried.append(optimise(self.likelihood, candidate, start))
+        self.on_fit()
         return self.tried[-1]
 
 
-def _best(found: Sequence[Fitted]) -> Fitted:
-    return max(found, key=lambda x: x.score)
+def _best(fits: Sequence[Fitted]) -> Fitted:
+    return max(fits, key=lambda x: x.score)
 
 
 def _pairs(terms: Sequence[Term]) -> int:

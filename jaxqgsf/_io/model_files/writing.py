@@ -24,7 +24,7 @@ _REMARKS = {
     "low": "The sensor saturates here.",
     "high": "The sensor saturates here.",
     "period": "Readings wrap, back to the offset.",
-    "glitch": "The probability that a reading is junk,",
+    "glitch": "The probability that a reading is an outlier,",
     "junk": "which falls evenly between these.",
 }
 
@@ -124,10 +124,10 @@ def parts_text(parts: Parts, sensors: Sequence[Sensor], log: Log, notes: Sequenc
         # The parameters count in steps, so another log must have steps of this length.
         columns = {"period": log.period} | columns
     for part in parts.parts:
-        bare = part.name.isascii() and part.name.isidentifier()
+        plain = part.name.isascii() and part.name.isidentifier()
         lines += [
             "",
-            f"[parts.{part.name if bare else _toml(part.name)}]",
+            f"[parts.{part.name if plain else _toml(part.name)}]",
             *_lines(part_table(part)),
         ]
     if not any(isinstance(part, Inputs) for part in parts.parts):

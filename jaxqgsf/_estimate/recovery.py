@@ -1,0 +1,102 @@
+"""One sensor's signal: choose a model, smooth, decide what is noise, and check the result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqgsf._estimate.bounds import Bounds, as_read, at_bounds, confined
+from jaxqgsf._estimate.detectors.moves import Series, running
+from jaxqgsf._estimate.search import candidates
+from jaxqgsf._estimate.search.averaging import average
+from jaxqgsf._estimate.search.jumps import Choice, Search, choice_for, with_jumps
+from jaxqgsf._estimate.search.readings import Readings, Signal
+from jaxqgsf._estimate.search.scales import scales_of
+
+# A sensor is coarse if the readings' deviation is at most this many steps.
+_COARSE = 4
+# Noise stands apart from a signal that is known this many times better, in variance.
+_APART = 30
+# A model fails if it misses more than one reading and this share of them, 150 times chance's.
+_MOST_MISSED = 0.01
+
+
+class Recovered(NamedTuple):
+    """`signal` is the model behind the estimate, or None if the readings are given back.
+
+    `saved` is the best model without jumps, which parts cannot hold. `missed` counts the estimates
+    that had to be moved to their readings.
+    """
+
+    mean: Series
+    sd: Series
+    saved: Signal
+    signal: Signal | None = None
+    jumps: int = 0
+    denoised: bool = False
+    missed: int = 0
+
+
+def recover(
+    cells: Readings,
+    bounds: Bounds,
+    fit: Search,
+    kinds: list[str] | None,
+    denoise: bool | None,
+    on_pass: Callable[[], object],
+) -> Recovered:
+    """`cells` are closed at the bounds, and `kinds` are the parts that the user asked for."""
+    # A signal stays at its bound for as long as the model's goes beyond it, noise and all.
+    edges = np.where(at_bounds(cells, bounds), [[-np.inf], [np.inf]], [cells.lower, cells.upper])
+    readings = dataclasses.replace(cells, lower=edges[0], upper=edges[1])
+    choice = smooth = choice_for(readings, fit)
+    saved = smooth.fits[0].signal if smooth else candidates.first_guess(scales_of(cells))
+    if not bounds.switch and (kinds is None or "jumps" in kinds):
+        choice = with_jumps(readings, smooth, fit)
+    if choice is None or (bounds.switch and kinds is None and denoise is None):
+        return Recovered(*as_read(cells, bounds), saved)
+
+    best, (signal, output) = choice.fits[0].signal, average(choice, kinds is None, on_pass)
+    denoise = _is_sensors_noise(cells, bounds, choice) if denoise is None else denoise
+    mean, variance = signal if denoise else output
+    mean, sd, misses = confined(mean, np.sqrt(variance), cells, bounds, denoise * best.R**0.5)
+    missed = np.count_nonzero(misses > np.maximum(sd, cells.step) / 2 + 1e-9 * np.abs(mean))
+    if missed > max(1, _MOST_MISSED * cells.seen.sum()) or not np.isfinite(mean + sd).all():
+        return Recovered(*as_read(cells, bounds), saved)
+    jumps = np.count_nonzero(choice.readings.at(np.flatnonzero(cells.seen)).jumps)
+    return Recovered(mean, sd, saved, best, int(jumps), denoise, int(missed))
+
+
+def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
+    """Whether the white part of the output is the sensor's, and not the signal's own unrest."""
+    y, step, noise = cells.centres[cells.seen], cells.step, choice.fits[0].signal.R ** 0.5
+    if not np.isfinite(cells.upper - cells.lower).any():
+        return True
+    # A meter counts up, but for when it is set back.
+    if (y[1:] > y[:-1]).any() and ((y[1:] >= y[:-1]) | (y[1:] < y[:-1] / 10)).all():
+        return False
+    # What is absent at a bound, and as large as the way from it, is rain or a motor's load.
+    away = np.minimum(y - bounds.low, bounds.high - y)
+    resting = at_bounds(cells, bounds).any(0)[cells.seen]
+    if resting.any() and (~resting).sum() < 3:
+        return False
+    # Jumps can hide such noise from the model, but not from the second differences.
+    if resting.mean() > 0.02:
+        unrest = max(noise, np.median(np.abs(np.diff(y[~resting], 2))) / 1.65)
+        if 4 * unrest > np.median(away[~resting]):
+            return False
+        return False
+    # A sensor's noise is everywhere. By chance, no log has so many readings so close together.
+    width = 3 + len(str(len(y)))
+    if (running(np.ptp, y[~resting], width) + step < noise / 10).any() and len(y) > width:
+        return False
+    # A log that reports on change spends much of its time in long holds, and each row is a change.
+    intervals, jumps = np.diff(cells.ticks[cells.seen]), choice.readings.jumps.any()
+    holds = intervals[intervals > 5 * np.median(intervals)] if jumps else intervals[:0]
+    if len(holds) > 2 and holds.sum() > intervals.sum() / 3:
+        return False
+    # Through a coarse sensor it can seldom be told from quick movements of a signal that never
+    # jumps, and leaving those out would do worse than the readings themselves.
+    coarse = y.std() <= _COARSE * step and not jumps
+    return not coarse or bool(_APART * np.median(choice.posterior.signal[1][cells.seen]) < noise**2)
