@@ -39,14 +39,15 @@ _BLOCK = 100_000
 
 
 def write(path: Path, form: str, rows: int) -> Path:
-    """A reading in tenths every two seconds."""
+    """A reading in tenths every two seconds. In a long table, two sensors share each time."""
     header, row = FORMS[form]
+    sharing = 2 if "sensor" in header else 1
     random = np.random.default_rng(0)
     with path.open("w") as file:
         file.write(header + "\n")
         for start in range(0, rows, _BLOCK):
             k = np.arange(start, min(start + _BLOCK, rows))
-            times = (np.datetime64("2024-01-01T00:00:00") + 2 * k).astype(str).tolist()
+            times = (np.datetime64("2024-01-01T00:00:00") + 2 * (k // sharing)).astype(str).tolist()
             values = (20 + 3 * np.sin(k / 500) + random.normal(0, 0.1, len(k))).round(1).tolist()
             file.writelines(
                 row.format(day=time[:10], clock=time[11:], sensor="ab"[at % 2], y=y) + "\n"

@@ -64,6 +64,7 @@ def test_xarray_keeps_its_names_and_times():
         assert (log.output_names, log.seconds.tolist()) == (names, [0, 60, 120, 240])
         assert_array_equal(log.outputs, EXPECTED)
     assert read_log(xr.DataArray([5, 7, 6], {"x": [0, 2, 4]})).period == 2
+    assert read_log(array.expand_dims(depth=1)).output_names == ("a rh", "a T")
     with pytest.raises(ValueError, match="select one beside the time"):
         read_log(array.expand_dims(depth=2))
     with pytest.raises(ValueError, match="is the time"):
@@ -96,8 +97,23 @@ def test_devices_are_told_apart_without_a_header(read, names, form):
 @pytest.mark.parametrize("time", ["", "{}0,"])
 def test_devices_need_not_keep_to_an_order_or_have_a_time(read, time):
     which = np.random.default_rng(0).integers(0, 2, 60)
-    log = read(*(f"{time.format(k + 1)}{'pq'[x]},{50 * x + k % 3}" for k, x in enumerate(which)))
+    log = read(*(f"{time.format(k + 1)}{'pq'[x]},{x + k % 3}" for k, x in enumerate(which)))
     assert_array_equal(np.isnan(log.outputs[:, log.output_names.index("p")]), which)
+
+
+def test_a_status_is_no_device_and_a_meter_is_no_time(read):
+    status = np.random.default_rng(0).choice(["ok", "warning"], 40)
+    assert read(*(f"{k},{x},{k % 3}" for k, x in enumerate(status))).outputs.shape == (40, 1)
+    log = read("T,gas", *(f"{k % 3},{1_700_000_000 + k * k}" for k in range(40)))
+    assert (log.seconds, log.output_names) == (None, ("T", "gas"))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "more"), [("T", "{}", ",5,6"), ("t T", "{} 1", " 5"), ("id,t", "a,{}", ",5")]
+)
+def test_any_table_may_gain_columns(read, header, row, more):
+    with pytest.raises(ValueError, match="row 7: it has"):
+        read(header, *(row.format(k) + more * (k > 4) for k in range(50)))
 
 
 @pytest.mark.parametrize("above", [["ms,ppm"], ["A logger", "ms,ppm"], []])

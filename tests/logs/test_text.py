@@ -140,6 +140,17 @@ def test_a_log_of_many_batches(read):
         read("\r\n".join(["t;y;note", *rows]), **T)
 
 
+@pytest.mark.parametrize("decimal", ".,")
+def test_long_columns_are_read_as_short_ones_are(read, decimal):
+    cells = {"1.5": 1.5, "-.25": -0.25, "+3.": 3, "1e-2": 0.01, "2.5E+1": 25, "NA": nan, "<4": 4}
+    rows = [f'{k};"{cell.replace(".", decimal)}"' for k, cell in enumerate([*cells] * 2000)]
+    for count in (7, 14_000):
+        log = read("\n".join(["t;y", *rows[:count]]), **T)
+        assert_array_equal(log.outputs[:, 0], [*cells.values()] * (count // 7))
+    with pytest.raises(ValueError, match=r"row 14002.*not a finite"):
+        read("\n".join(["t;y", *rows, "14000;1e999"]), **T)
+
+
 def test_too_many_columns(read):
     with pytest.raises(ValueError, match="10,000 columns"):
         read("y" + ",a" * 10_000)

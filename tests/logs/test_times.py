@@ -118,6 +118,10 @@ def test_two_digit_years_stand_where_they_fit(read, form, year, count):
     assert log.origin == start.timestamp() and log.seconds.tolist() == [*range(0, count * DAY, DAY)]
 
 
+def test_the_end_of_each_year_is_no_december_of_2031(read):
+    assert read([f"31.12.{year}" for year in range(10, 24)]).period == YEAR
+
+
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
 @pytest.mark.parametrize("direction", [1, -1])
 def test_the_order_that_keeps_the_rows_in_order_is_taken(read, form, direction):

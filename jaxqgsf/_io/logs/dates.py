@@ -1,4 +1,4 @@
-"""One time stamp: its clock, and the day that the rest of it names, which dateutil reads.
+"""One time stamp: its clock, and the day that the rest of it names, with dateutil for words.
 
 A log has far fewer days than rows, so that the slow reading of a date is seldom needed.
 """
@@ -20,7 +20,7 @@ _ZONES |= {"AKST": -9, "AKDT": -8, "HST": -10, "BST": 1, "CET": 1, "CEST": 2, "E
 _ZONES |= {"WET": 0, "WEST": 1, "JST": 9, "AEST": 10, "AEDT": 11, "UTC": 0, "GMT": 0, "Z": 0}
 ZONE = re.compile("|".join(_ZONES))
 _ZONE_AFTER_CLOCK = re.compile(
-    rf"(?:(?<=\d)[Tt_])?@\s*(?P<name>(?:(?i:{ZONE.pattern})|[A-Z]{{2,4}}T|MSK)\b)?"
+    rf"(?:(?<=\d)[Tt_])?@\s*(?P<name>(?:(?i:{ZONE.pattern})|[A-Z]{{2,4}}T|MSK|WIB)\b)?"
     r"(?:(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?(?: [A-Z]{3,4}| ?[(\[].*[)\]])?)?"
 )
 TIME_OF_DAY = re.compile(
@@ -32,14 +32,12 @@ DAYS = re.compile(r"(?:(-?\d{1,6}) days?,? ?\+?)?@|(-?\d{1,6}) days?")
 """The rest of a duration, as pandas and Python write it, or of a time of day."""
 _ISO_DAY = r"[12]\d{3}(?:[01]\d[0-3]\d|-\d\d-\d\d|-?W\d\d-?\d|-\d{3}|\d{3}(?=T))"
 _NO_COLONS = re.compile(
-    rf"({_ISO_DAY})[T_ -]?([0-2]\d)(\d\d)?(\d\d(?:[.,]\d+)?)?(Z|(?<=\d)[+-]\d\d(?::?\d\d)?)?"
+    rf"({_ISO_DAY}|(?=T\d{{6}}))[T_ -]?([0-2]\d)(\d\d)?"
+    r"(\d\d(?:[.,]\d+)?)?(Z|(?<=\d)[+-]\d\d(?::?\d\d)?)?"
 )
 _FIELD = re.compile(rf"\d+|(?<![a-z]){_MONTH}", re.IGNORECASE)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
-_DATE = re.compile(
-    rf"\d{{1,4}}[-/. ] ?\d\d?[-/. ] ?\d{{1,4}}(?:[.,]| at| -)?|[\w\s,./-]*?{_MONTH}[\w\s,./-]*",
-    re.IGNORECASE,
-)
+_NUMERIC = re.compile(r"\d{1,4}[-/. ] ?\d\d?[-/. ] ?\d{1,4}(?:[.,]| at| -)?")
 _YEAR = r"(?P<year>[12]\d{3})"
 _PERIODS = (
     rf"{_YEAR}(?:[-/]|[- ]?M|\.?(?=\d\d))(?P<month>0?[1-9]|1[0-2])",
@@ -70,7 +68,7 @@ def is_time(cell: str) -> bool:
 def split_clock(cell: str) -> tuple[str, float]:
     """The stamp with `CLOCK` in place of its clock, and the clock's microseconds, or NaN."""
     if basic := _NO_COLONS.fullmatch(cell):
-        cell = f"{basic[1]}T{basic[2]}:{basic[3] or 0}:{basic[4] or 0}{basic[5] or ''}"
+        cell = f"{basic[1]} {basic[2]}:{basic[3] or 0}:{basic[4] or 0}{basic[5] or ''}".strip()
     if not (match := TIME_OF_DAY.search(cell)):
         return cell, math.nan if CLOCK in cell else 0
     rest = cell[: match.start()] + CLOCK + cell[match.end() :]
@@ -121,21 +119,23 @@ def full_year(text: str) -> int:
 
 
 def _day(date: str, order: str) -> datetime:
-    if re.fullmatch(r"\d{4}-\d\d-\d\d", date):
-        # The commonest form need not wait for dateutil to be imported.
-        return datetime.fromisoformat(date)
-    from dateutil import parser
+    if re.fullmatch(r"\d{4}-?\d{3}|\d{8}|\d{4}-?W\d\d-?\d", date):
+        from dateutil.parser import isoparse
 
-    if re.fullmatch(rf"{_ISO_DAY}|\d{{7}}", date):
-        return parser.isoparse(date)
+        return isoparse(date)
     # Left to itself, dateutil fills in what a date lacks, and swaps a day with a month.
     date = _WEEKDAY.sub("", date).strip(" ,")
     fields = dict(zip(order, _FIELD.findall(date), strict=True))
-    if _DATE.fullmatch(date) and len(fields["y"]) in (2, 4):
-        date = re.sub(f"(?i){_MONTH}", lambda name: name[0][:3], re.sub(r"[-/.]", " ", date))
-        day = parser.parse(date, dayfirst=order == "dmy", yearfirst=order == "ymd", default=_EPOCH)
-        if (day.day, day.year % 100) == (int(fields["d"]), int(fields["y"]) % 100):
-            return day.replace(year=full_year(fields["y"]))
+    year, day = full_year(fields["y"]), int(fields["d"])
+    if len(fields["y"]) in (2, 4) and _NUMERIC.fullmatch(date):
+        return datetime(year, int(fields["m"]), day)
+    if len(fields["y"]) in (2, 4) and fields["m"].isalpha():
+        from dateutil.parser import parse
+
+        date = re.sub(r"[-/.]", " ", date).replace(fields["m"], fields["m"][:3])
+        moment = parse(date, dayfirst=order == "dmy", yearfirst=order == "ymd", default=_EPOCH)
+        if moment.day == day:
+            return datetime(year, moment.month, day)
     raise ValueError(date)
 
 

@@ -12,10 +12,12 @@ from jaxqgsf._io.logs.frame import Frame
 from jaxqgsf._io.logs.layout import Layout
 from jaxqgsf._io.logs.names import ENTITY, REMARK, VALUE, words
 from jaxqgsf._io.logs.numbers import is_missing, is_reading, markers, numbers_in
+from jaxqgsf._io.logs.text import Text
 from jaxqgsf._io.logs.time_columns import time_cells
 from jaxqgsf._io.logs.timestamps import TimeColumn
 
 _MAY_NAME = re.compile(r"(?:.* )?(?:id|name|channel|location|room)")
+_STATUS = re.compile(r"|ok|good|bad|warn\w*|fail\w*|pass\w*|normal|alarm|(?:in)?valid", re.I)
 _MOST, _FEW = 1_000, 20
 """How many entities there may be; and how many if no time, or no name, speaks for them."""
 
@@ -35,8 +37,6 @@ def find_entity(frame: Frame, layout: Layout, free: list[int]) -> list[int]:
     kinds = {at: kind for at in names if (kind := _kind_of_names(frame, at, layout))}
     if not kinds or (seconds := _seconds(frame, layout)) is None:
         return []
-    if not any(frame.names):
-        values = [at for at in free if kinds.get(at) != "text"]
     entity: list[int] = []
     alone: list[int] = []
     so_far = np.zeros(len(seconds), np.int32)
@@ -59,17 +59,11 @@ def find_entity(frame: Frame, layout: Layout, free: list[int]) -> list[int]:
             stated = (np.array(groups) != "")[codes]
             if len(np.unique(finer[stated])) > len(np.unique(so_far[stated])):
                 entity, so_far = [*(entity or alone[:1]), at], finer
-        elif finer.max() > so_far.max() and (
-            named
-            or _sorts(seconds, so_far, finer)
-            or (
-                text
-                and all(groups)
-                and not entity
-                and _alternates(seconds, codes, frame, values, layout)
-            )
-        ):
-            entity, so_far = [*entity, at], finer
+        elif finer.max() > so_far.max():
+            devices = text and not entity and not any(map(_STATUS.fullmatch, groups))
+            alternates = devices and _alternates(seconds, codes, frame, values, layout)
+            if named or alternates or _sorts(seconds, so_far, finer):
+                entity, so_far = [*entity, at], finer
     return sorted(entity) or alone[:1]
 
 
@@ -80,6 +74,9 @@ def _names_entity(name: str) -> bool:
 def _kind_of_names(frame: Frame, at: int, layout: Layout) -> str | None:
     """Whether a column could name devices: as "text", or as "named" or "unnamed" numbers."""
     name, known, first = words(frame.names[at]), markers(layout), {}
+    named = _MAY_NAME.fullmatch(name) or _names_entity(frame.names[at])
+    if not (named or isinstance(frame.columns[at], Text)):
+        return None
     for cell in frame.text(at).distinct():
         first[cell] = None
         if len(first) > _MOST:
@@ -87,9 +84,7 @@ def _kind_of_names(frame: Frame, at: int, layout: Layout) -> str | None:
     filled = [x for x in itertools.islice(first, 50) if not is_missing(x, known)]
     if 2 * sum(is_reading(x) or is_time(x) for x in filled) < len(filled):
         return "text"
-    if _MAY_NAME.fullmatch(name) or _names_entity(frame.names[at]):
-        return "named"
-    return None if frame.names[at] or len(first) > _FEW else "unnamed"
+    return "named" if named else None if frame.names[at] or len(first) > _FEW else "unnamed"
 
 
 def _seconds(frame: Frame, layout: Layout) -> Float[np.ndarray, " T"] | None:
@@ -101,10 +96,11 @@ def _seconds(frame: Frame, layout: Layout) -> Float[np.ndarray, " T"] | None:
         seconds = TimeColumn(frame.source, name, layout).read(cells, frame.lines, frame.marks)
     except LogError:
         return None
-    bad = np.isnan(seconds)
-    if bad.any() and not bad.all():
+    if (bad := np.isnan(seconds)).all():
+        return None
+    if bad.any():
         seconds[bad] = np.interp(frame.lines[bad], frame.lines[~bad], seconds[~bad])
-    return None if bad.all() else seconds
+    return seconds
 
 
 def _changes(x: Float[np.ndarray, " T"], codes: _Codes) -> Float[np.ndarray, " changes"]:
@@ -123,7 +119,7 @@ def _sorts(seconds: Float[np.ndarray, " T"], coarse: _Codes, fine: _Codes) -> bo
     """Whether times that repeat or run backwards cease to do so within the finer groups."""
     changes = (_changes(seconds, codes) for codes in (coarse, fine))
     before, after = (min(np.sum(x <= 0), np.sum(x >= 0)) for x in changes)
-    # Sensors either take turns at each time, or follow each other in blocks.
+    # Sensors either alternate at each time, or follow each other in blocks.
     blocks = np.sum(np.diff(fine) != 0) == fine.max()
     many = before >= (fine.max() - coarse.max() if blocks else len(seconds) / 10)
     return bool(many and after <= before / 10) and _overlap(seconds, fine)
@@ -134,10 +130,12 @@ def _alternates(
 ) -> bool:
     """Whether the groups alternate strictly, or loosely with values that are far apart."""
     switches = np.mean(np.diff(codes) != 0)
-    if switches < 0.3 or not _overlap(seconds, codes):
+    # With no header to say what else they are, names that keep recurring are devices'.
+    unnamed = not any(frame.names) and codes.max() < _FEW
+    if switches < (0.1 if unnamed else 0.3) or not _overlap(seconds, codes):
         return False
-    if switches > 0.95 or not values:
-        return bool(switches > 0.95)
+    if unnamed or switches > 0.95 or not values:
+        return bool(unnamed or switches > 0.95)
     if isinstance(y := numbers_in(frame, values[0], layout, lenient=True), LogError):
         return False
     return bool(np.nansum(np.abs(_changes(y, codes))) < np.nansum(np.abs(np.diff(y))) / 3)

@@ -84,6 +84,13 @@ class Frame:
                 column = column / np.timedelta64(1, "s") / unit_seconds
         return Text.of(str(x.item()).removesuffix(".0") if x == x else "" for x in column)
 
+    def typical(self, at: int) -> str:
+        """See `Text.typical`. Of numbers, only the first that is there becomes text."""
+        if isinstance(column := self.columns[at], np.ndarray):
+            first = column[column == column][:1]
+            return dataclasses.replace(self, columns=[first]).text(0).typical()
+        return self.text(at).typical()
+
     def take(self, kept: Bool[np.ndarray, " T"]) -> "Frame":
         columns = [taken(column, kept) for column in self.columns]
         return dataclasses.replace(self, columns=columns, lines=self.lines[kept])

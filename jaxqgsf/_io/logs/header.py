@@ -129,8 +129,6 @@ class _HeaderSearch:
         if not votes:
             raise self._no_data()
         shape = votes.most_common(1)[0][0]
-        if " " not in shape[0]:
-            shape = shape[0], self._first_width(seen, *shape)
         if shape == (",", 2) and self._is_one_column(seen):
             return seen, ";", 1
         # Spaces may part dates or thousands, in a table whose header shows its commas.
@@ -139,7 +137,7 @@ class _HeaderSearch:
             widths = {len(split(text, ",")) for text in (wordy[-1], seen[-1][1])}
             if len(widths) == 1 and max(widths) > 1 and not self.layout.delimiter:
                 return seen, ",", max(widths)
-        return seen, *shape
+        return seen, shape[0], self._first_width(seen, *shape)
 
     def _first_width(self, seen: list[Line], delimiter: str, width: int) -> int:
         """The width with which a table began, though most of its rows have gained columns."""
@@ -148,10 +146,12 @@ class _HeaderSearch:
             (at for at, x in enumerate(rows) if len(x) == width and any(map(is_value, x))), 0
         )
         for at, (top, first) in enumerate(itertools.pairwise(rows[:end])):
-            # Settings above a table begin with their names, and a lone row may be damaged.
-            began = is_value(first[0]) and (at + 2 < end or not any(map(is_value, top)))
+            headed = len(top) > 1 and " " not in delimiter and not any(map(is_value, top))
+            # Settings above a table begin with names that differ, and a lone row may be damaged.
+            several = at + 2 < end and (is_value(first[0]) or first[0] == rows[at + 2][0])
+            began = any(map(is_value, first)) and (several or (headed and is_value(first[0])))
             joined = all(any(map(is_value, x)) or {*top} < {*x} for x in rows[at + 1 : end])
-            if began and joined and 1 < len(top) == len(first) < width:
+            if began and joined and len(top) == len(first) < width:
                 return len(top)
         return width
 

@@ -143,6 +143,7 @@ class NumberColumn:
         self.unit: str | None = None
         self.least = math.inf
         self.notes: list[str] = []
+        self._read_cached = functools.lru_cache(4096)(self._read_cell)
 
     def read_column(self, frame: Frame, at: int) -> Values:
         column, lines = frame.columns[at], frame.lines[frame.rows.get(at, slice(None))]
@@ -167,11 +168,10 @@ class NumberColumn:
         closer = ~np.isfinite(values)
         if plain.any():
             closer[plain.argmax()] = True
-        read_cell = functools.lru_cache(4096)(self._read_cell)
-        if self.lenient:
-            read_cell(cells.typical())
+        if self.lenient and self.unit is None:
+            self._read_cell(cells.typical())
         for at, cell in zip(np.flatnonzero(closer), cells.take(closer), strict=True):
-            if not isinstance(result := read_cell(cell), str):
+            if not isinstance(result := self._read_cached(cell), str):
                 values[at], sides[at] = result
             elif not self.lenient:
                 raise fault(self.source, result, lines[at], self.name)

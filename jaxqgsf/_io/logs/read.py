@@ -248,7 +248,7 @@ def _rows_by_time(times: np.ndarray, entities: Int[np.ndarray, " T"]) -> tuple[_
 
     Entities share a row at the same time, and an entity's second reading begins another.
     """
-    if not entities.any() and (times[1:] >= times[:-1]).all():
+    if (np.greater if entities.any() else np.greater_equal)(times[1:], times[:-1]).all():
         return slice(None), slice(None)
     order = np.lexsort((entities, times)).astype(np.int32)
     place = np.arange(len(order), dtype=np.int32)

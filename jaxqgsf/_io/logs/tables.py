@@ -72,16 +72,16 @@ def _of_xarray(data: "xr.Dataset | xr.DataArray", source: str) -> _Named:
         text = f"which of its dimensions {listed(data.dims)} is the time? Name that one 'time'"
         raise fault(source, text)
     for name, array in [*data.coords.items(), *data.data_vars.items()]:
-        others = [x for x in array.dims if x != times[0]]
+        others = [x for x in array.dims if x != times[0] and array.sizes[x] != 1]
         if times[0] not in array.dims or (others and name in data.coords):
             continue
         if len(others) > 1:
             text = f"it has the dimensions {listed(array.dims)}; select one beside the time"
             raise fault(source, text, column=str(name))
-        values = array.transpose(times[0], ...).to_numpy()
+        values = array.transpose(times[0], ...).to_numpy().reshape(data.sizes[times[0]], -1)
         labels = data[others[0]].to_numpy() if others else [""]
         for at, label in enumerate(labels):
-            yield f"{name} {label}", as_column(values[:, at] if others else values)
+            yield f"{name} {label}", as_column(values[:, at])
 
 
 def _of_arrow(data: object, source: str) -> _Named:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 BLOCK = 2**13
 """So many cells are Python strings at a time, at about 80 bytes each."""
+_SHORT = 50
+"""Python is quicker than a call of pyarrow for up to so many cells, such as a live row's."""
 _WORD, _NUMBER = re.compile(r"[^\W\d]+"), re.compile(r"\d+")
 _PLAIN_NUMBER = r"^[+-]?(\d+[{0}]?\d*|[{0}]\d+)([eE][+-]?\d+)?$"
 
@@ -63,19 +65,24 @@ class Text:
 
     def distinct(self) -> Iterator[str]:
         """The cells in order, without most of their repeats."""
-        return itertools.chain.from_iterable(x.unique().to_pylist() for x in self._cells.chunks)
+        blocks = (x.unique() if len(x) > _SHORT else x for x in self._cells.chunks)
+        return itertools.chain.from_iterable(x.to_pylist() for x in blocks)
 
     def take(self, rows: Int[np.ndarray, " S"] | Bool[np.ndarray, " T"]) -> "Text":
         if rows.dtype != bool and (rows[1:] > rows[:-1]).all():
             # A mask is applied block by block, where indices need a copy of the whole.
             rows = np.bincount(rows, minlength=len(self)).astype(bool)
+        if rows.dtype == bool and rows.all():
+            return self
         if rows.dtype == bool:
             mask = _array("bool", len(rows), np.packbits(rows, bitorder="little"))
             return Text(self._cells.filter(mask).chunks)
         return Text(self._cells.take(_array("int64", len(rows), rows.astype(np.int64))).chunks)
 
     def matches(self, pattern: str) -> Bool[np.ndarray, " T"]:
-        """Which cells hold a match. The pattern is in RE2's syntax."""
+        """Which cells hold a match. The pattern must suit both `re` and pyarrow's RE2."""
+        if len(self) <= _SHORT:
+            return np.array([bool(re.search(pattern, x, re.ASCII)) for x in self], bool)
         import pyarrow.compute as pc
 
         options = pc.MatchSubstringOptions(pattern)
@@ -87,7 +94,10 @@ class Text:
         import pyarrow.compute as pc
 
         plain = self.matches(_PLAIN_NUMBER.format(decimal))
-        cells = self._cells if plain.all() else self.take(plain)._cells
+        if len(self) <= _SHORT:
+            pairs = zip(self, plain, strict=True)
+            return np.array([float(x.replace(decimal, ".")) if ok else np.nan for x, ok in pairs])
+        cells = self.take(plain)._cells
         if decimal != ".":
             options = pc.ReplaceSubstringOptions(decimal, ".")
             cells = pc.call_function("replace_substring", [cells], options)

@@ -32,7 +32,7 @@ _DOTTED_CLOCK = re.compile(r"\d\d\.\d\d\.\d\d")
 _SYMBOL = re.compile(r"(?:t|s|ms|secs?|tout)(?: (?:s|ms|sec|min|h))?")
 # The kinds of column that may be the time, from the likeliest.
 _WRITTEN, _NAMED, _HINTED, _REPEATING, _UNIX, _RISING, _STALLING, _CONSTANT = range(8)
-_METER = re.compile(r"total|count|energy|bytes|meter|\b(?:k?wh|id|serial|freq\w*|hz)\b")
+_MOMENT = re.compile(r"^$|unix|posix|utc|stamp|clock|\b(?:when|at|seen|created|updated|ts|dt)\b")
 _UNIT_NAMES = {"ms": r"\bms|milli", "us": r"\b[uμ]s(?:ec)?\b|micro", "ns": r"\bns|nano"}
 _YEARS = r"^\d{4}(\.\d*)?$"
 _SAMPLE = 20_000
@@ -126,7 +126,7 @@ def _mostly(cells: Text, pattern: str) -> bool:
 
 def _known(frame: Frame, at: int, layout: Layout) -> Float[np.ndarray, " S"] | None:
     """A column's numbers, if all but a few of its cells are numbers."""
-    if not is_reading(frame.text(at).typical()):
+    if not is_reading(frame.typical(at)):
         return None
     values = numbers_in(frame, at, layout, lenient=True)
     if isinstance(values, LogError) or np.isnan(values).mean() > FEW:
@@ -159,7 +159,7 @@ def _serial_unit(values: Float[np.ndarray, " S"], name: str) -> str | None:
 def _written(frame: Frame, free: list[int]) -> Iterator[list[int]]:
     """Each set of columns that spells a time: a date, then a time of day, then a zone."""
     names = {at: words(frame.names[at]) for at in free}
-    firsts = {at: frame.text(at).typical() for at in free}
+    firsts = {at: frame.typical(at) for at in free}
 
     def calendar(*units: str) -> list[int]:
         """The columns that hold these units in turn, for as long as there is one."""
@@ -211,7 +211,7 @@ def _rank_of_written(frame: Frame, parts: list[int]) -> tuple[int, int]:
 
 
 def _has_names(frame: Frame) -> bool:
-    cells = (frame.text(at).typical() for at in frame.others(()))
+    cells = (frame.typical(at) for at in frame.others(()))
     return any(words(cell) and not is_reading(cell) for cell in cells)
 
 
@@ -219,7 +219,7 @@ def _rank_of_other(frame: Frame, at: int, layout: Layout) -> int | None:
     name, values, column = frame.names[at], _known(frame, at, layout), frame.columns[at]
     named = words(name)
     if values is None:
-        like = layout.time_format or re.search(r"\d", frame.text(at).typical())
+        like = layout.time_format or re.search(r"\d", frame.typical(at))
         partly = not isinstance(numbers_in(frame, at, layout), LogError)
         timed = named in ("time", "timestamp") if partly else TIME.search(named)
         return _HINTED if timed and like else None
@@ -235,8 +235,8 @@ def _rank_of_other(frame: Frame, at: int, layout: Layout) -> int | None:
     if steady and rising + falling:
         if isinstance(column, np.ndarray) and column.dtype.kind == "m":
             return _HINTED
-        if _unix_unit(values, name) and not _METER.search(named):
-            return _HINTED if _SYMBOL.fullmatch(named) else _UNIX
+        if _unix_unit(values, name) and (_MOMENT.search(named) or _SYMBOL.fullmatch(named)):
+            return _HINTED if named else _UNIX
     if not (name or at or falling) and rising >= count / 20 and _has_names(frame):
         # With no header to say so, the devices that another column names may share each time.
         return _STALLING if rising < 0.95 * count else _RISING

@@ -184,6 +184,8 @@ class TimeColumn:
         if year and year.bad <= max(other.bad, FEW):
             # With the day taken for the year, a month of rows covers thirty years.
             shorter = year.span < other.span / 2 and year.falls <= other.falls
+            # Yearly rows, though, are dated at the start or the end of each year.
+            shorter &= not re.match(r"0?1[/.]0?1[/.]|31[/.]12[/.]", cells.typical())
             if other.bad > year.bad + FEW or year.falls < other.falls / 2 or shorter:
                 best, why = "ymd", "fits the order of the rows best"
         if not best:
@@ -254,7 +256,7 @@ def _split_clocks(cells: Text) -> tuple[list[str], Int[np.ndarray, " T"], Ticks]
 def _repeated_hours(ticks: Ticks) -> tuple[Ticks, Int[np.ndarray, " changes"]]:
     """What to add for the hours that local clocks show twice, and the rows where they go back."""
     changes, shifts = np.diff(ticks), np.zeros(len(ticks))
-    rising, falling = np.sum(changes > 0), np.sum(changes < 0)
+    rising, falling = np.count_nonzero(changes > 0), np.count_nonzero(changes < 0)
     if falling > rising:
         shifts, again = _repeated_hours(ticks[::-1])
         return shifts[::-1], len(ticks) - again
