@@ -34,7 +34,8 @@ _NONLINEAR_CAPACITY = 128
 class Forecast(eqx.Module):
     """What `forecast` returns. Row 0 is the first step after the last reading.
 
-    The output is z, with its noise, before the quantizer.
+    The output is z, with its noise, before the quantizer. If it has a period, it is unwrapped about
+    its value at the state's mean.
 
     Attributes:
         mean: (T, n), the states' means.

@@ -119,7 +119,9 @@ def log_likelihood(
     $$\\log P(y_{0:T-1}) = \\sum_t \\log P(y_t \\mid y_{0:t-1}).$$
 
     Args:
-        model: The model. The result can be differentiated with respect to it.
+        model: The model. The result can be differentiated with respect to it. A covariance's
+            gradient is symmetric. Each reading keeps its level, so a quantizer's `step` and
+            `offset` move only the edges of its cell.
         y: (T, p), as for `filter`; or a list of independent series of any lengths.
         u: (T, m), the inputs, or a list of them.
         method: How to filter.

@@ -46,7 +46,8 @@ class FilterState(eqx.Module):
     of sensors' own mixture, which is used as long as `mixture` has the same mean and covariance.
     After a model from `discretize(times=...)`, it is the belief at the last reading, from which the
     next such model goes on instead, over the true gap. With `glitch`, it is the count of the latest
-    readings that were set aside as outliers.
+    readings that were set aside as outliers. To go on from a mixture that you have changed, make a
+    new `FilterState(mixture, final.steps, final.status)`.
 
     Attributes:
         mixture: The prediction of the next state, x[steps], given the readings so far.

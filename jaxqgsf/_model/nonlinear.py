@@ -40,6 +40,7 @@ class NonlinearModel(eqx.Module):
         output: $h$, which returns the outputs without their noise, (p,).
         Q: (n, n), the covariance of the process noise, or (T, n, n). It may also be a function,
             $Q(x_t, u_t)$, which returns the covariance of the noise that is added on leaving $x_t$.
+            The dynamics then count as nonlinear, so an array is faster where it will do.
         R: (p, p), the covariance of the noise ahead of the quantizer, or (T, p, p).
         initial_mean: (n,), $m_0$.
         initial_cov: (n, n), $P_0$.

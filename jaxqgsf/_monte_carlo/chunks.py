@@ -26,6 +26,7 @@ from jaxqgsf._xla.loop_order import WIDTH
 # This many steps hide the cost of a call, and are few enough that checkpoints come often.
 STEPS_IN_A_CHUNK = 100_000
 # A filter whose belief has at most this many numbers is faster on CPU when runs are batched.
+# A larger one fills the vector registers with a single run.
 _SMALL_BELIEF = 256
 # A CPU program has room for a multiple of this many runs, so that most chunk sizes share one.
 _SLOTS = 1024

@@ -22,7 +22,8 @@ class Scores:
 
     Attributes:
         mse: (runs, n), the mean of $e_{t,i}^2$.
-        nees: (runs,), the mean of $e_t^\top P_t^{-1} e_t$, which should average n.
+        nees: (runs,), the mean of $e_t^\top P_t^{-1} e_t$, which should average n. A direction in
+            which $P_t$ has no variance is left out, here and in `log_score`.
         coverage: (runs, n), how often each true state lay in its credible interval.
         log_score: (runs,), the filter's log density at the true state; for particles and grids, a
             Gaussian's with their moments.

@@ -79,8 +79,9 @@ class UKF(Method):
 
     $$\hat{x} \leftarrow \hat{x} + P_{xy} P_{yy}^{-1} (y - \hat{y}).$$
 
-    If all the points fall in one cell it learns nothing. It calls the quantizer, so it takes no
-    `Cells`, and `fit` cannot use it. Nonlinear dynamics go through sigma points too.
+    If all the points fall in one cell it learns nothing, and if their readings happen to lie on a
+    line its variance collapses to zero. It calls the quantizer, so it takes no `Cells`, and `fit`
+    cannot use it. Nonlinear dynamics go through sigma points too.
 
     Args:
         alpha: The scale of the points' spread.
