@@ -13,6 +13,7 @@ nav:
       - estimate.md
       - A room's temperature: tutorial.md
       - A neural network: networks.md
+      - Feedback and sensor design: control.md
   - Guide:
       - model.md
       - quantizers.md

@@ -1,3 +1,5 @@
+from jaxqgsf._control.expected_cost import expected_cost
+from jaxqgsf._control.simulation import simulate
 from jaxqgsf._diagnosis.diagnosis import Diagnosis, diagnose
 from jaxqgsf._estimate.detectors.guess import guess_model
 from jaxqgsf._estimate.estimate import Estimate, estimate
@@ -12,7 +14,7 @@ from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.online import OnlineFilter
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.step import Step
-from jaxqgsf._filters.steps import correct, predict
+from jaxqgsf._filters.steps import correct, initial_state, predict
 from jaxqgsf._fitting.fit import FitResult, fit
 from jaxqgsf._fitting.tuning import tune_indicator
 from jaxqgsf._forecasting import Forecast, forecast
@@ -24,12 +26,12 @@ from jaxqgsf._io.logs.log import Log
 from jaxqgsf._io.logs.reader import read_log
 from jaxqgsf._io.model_files.model_file import load_model
 from jaxqgsf._io.timeline import Timeline
+from jaxqgsf._model.adaptive import AdaptiveQuantizer, InnovationQuantizer, SendOnDelta
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize, from_state_space
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.nonlinear import NonlinearModel
 from jaxqgsf._model.quantizers import Quantizer
-from jaxqgsf._model.simulation import simulate
 from jaxqgsf._model.structural.kinds import Autoregression, Cycle, Inputs, Level, Season, Trend
 from jaxqgsf._model.structural.parts import Parts
 from jaxqgsf._model.thresholds import ThresholdQuantizer
@@ -45,6 +47,7 @@ __all__ = [
     "GSF",
     "QKF",
     "UKF",
+    "AdaptiveQuantizer",
     "Autoregression",
     "Cells",
     "Cycle",
@@ -56,6 +59,7 @@ __all__ = [
     "Forecast",
     "GridFilter",
     "Indicator",
+    "InnovationQuantizer",
     "Inputs",
     "KalmanFilter",
     "Level",
@@ -72,6 +76,7 @@ __all__ = [
     "RaoBlackwellFilter",
     "Reduction",
     "Season",
+    "SendOnDelta",
     "SmoothResult",
     "Step",
     "ThresholdQuantizer",
@@ -83,11 +88,13 @@ __all__ = [
     "diagnose",
     "discretize",
     "estimate",
+    "expected_cost",
     "filter",
     "fit",
     "forecast",
     "from_state_space",
     "guess_model",
+    "initial_state",
     "load_model",
     "log_likelihood",
     "monte_carlo",

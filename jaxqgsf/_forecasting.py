@@ -23,6 +23,7 @@ from jaxqgsf._gaussian.regression import count_pieces
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.probabilities import probability_of
 from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.sensors import is_fixed
 from jaxqgsf._model.series import as_inputs
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._xla.boundary import compiled
@@ -94,6 +95,8 @@ class Forecast(eqx.Module):
             readings = jnp.repeat(readings[:, None], p, axis=1)
         if readings.shape[1:] != (p,):
             raise ValueError(f"readings must have shape (L,) or (L, {p}); got {readings.shape}")
+        if not is_fixed(self.quantizer):
+            raise ValueError("the quantizer changes from step to step; use output_mixtures.cdf")
         # This refuses a reading that the quantizer cannot give.
         self.quantizer.cells(readings)
         probabilities = probability_of(readings[:, None], self.quantizer, self.output_mixtures)
@@ -182,5 +185,6 @@ def _step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, PyTree]:
 @compiled()
 def median_readings(forecast: Forecast) -> tuple[Float[Array, "T p"], Float[Array, "T p"]]:
     """The reading that the median output gives at each step, and its probability."""
-    readings = forecast.quantizer(forecast.output_mixtures.quantile(0.5))
-    return readings, probability_of(readings, forecast.quantizer, forecast.output_mixtures)
+    quantizer = forecast.quantizer._memoryless()
+    readings = quantizer(forecast.output_mixtures.quantile(0.5))
+    return readings, probability_of(readings, quantizer, forecast.output_mixtures)

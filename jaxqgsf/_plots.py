@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxqgsf._arrays import Numbers, host_floats
 from jaxqgsf._diagnosis.diagnosis import Diagnosis
-from jaxqgsf._filters.filtering import DEFAULT, FilterResult
+from jaxqgsf._filters.filtering import DEFAULT, FilterResult, run_filter
 from jaxqgsf._filters.problem import make_problem, validated
 from jaxqgsf._forecasting import Forecast
 from jaxqgsf._indicator.indicator import Indicator
@@ -24,6 +24,7 @@ from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.model import Model, sizes, varying_arrays, with_arrays
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.sensors import is_fixed
 from jaxqgsf._model.series import as_series
 from jaxqgsf._model.state_space import StateSpace
 from jaxqgsf._smoothing.smoother import SmoothResult
@@ -115,7 +116,9 @@ def plot_estimates(
         truth = as_series(host_floats(truth, "truth"), "truth", n, "states")
         if len(truth) != problem.steps:
             raise ValueError(f"truth has {len(truth)} steps, but y has {problem.steps}")
-    y, truth = jax.tree.map(lambda x: np.asarray(x)[shown], (problem.y, truth))
+    y = problem.y if is_fixed(space.quantizer) else getattr(result, "cells", None)
+    y = run_filter(problem).cells if y is None else y
+    y, truth = jax.tree.map(lambda x: np.asarray(x)[shown], (y, truth))
     band = make_band(*mixtures_at(result, shown), space, problem.u, shown, shown)
     names = Names("step", [f"y{i + 1}" for i in range(p)], [f"x{i + 1}" for i in range(n)])
     ahead = [] if forecast is None else [_ahead(forecast, space, future_u, problem.steps)]
@@ -183,7 +186,7 @@ def draw_estimates(
     truth: Float[np.ndarray, "S n"] | None = None,
 ) -> "Figure":
     """`y` and `truth` are at the times of the first band."""
-    cells = y if isinstance(y, Cells) else _cells(model.quantizer, y)
+    cells = y if isinstance(y, Cells) else _cells(model.quantizer._memoryless(), y)
     lower, upper = np.asarray(cells.lower), np.asarray(cells.upper)
     if (period := model.quantizer._period()) is not None:
         lower, upper = _unwrapped_cells(lower, upper, np.asarray(period), bands[0])

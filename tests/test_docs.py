@@ -21,7 +21,7 @@ def blocks(page, language):
 
 def example(page):
     """A fit runs for longer than it compiles."""
-    fits = "qg.fit(" in "".join(blocks(page, "python"))
+    fits = bool(re.search(r"qg\.(fit|expected_cost)\(", "".join(blocks(page, "python"))))
     return pytest.param(page, marks=[pytest.mark.optimised] * fits, id=page.name)
 
 

@@ -11,10 +11,10 @@ import jaxqgsf as qg
 from tests.cases import ROOT
 
 # A subclass's example shows these, and the library alone calls them.
-HOOKS = {"start", "correct", "predict", "quantize", "edges", "reduce"}
+HOOKS = {"start", "correct", "predict", "quantize", "edges", "reduce", "at", "silence", "remember"}
 # Classes that users are handed and never build, so that only some of their fields are public.
 PRIVATE_FIELDS = {
-    "FilterState": {"last_reading", "bank", "outlier_runs"},
+    "FilterState": {"last_reading", "bank", "outlier_runs", "memory", "surprise"},
     "Step": {"system", "bounds", "independent", "y", "quantizer", "screening", "keeps_tape"},
 }
 

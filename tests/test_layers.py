@@ -9,6 +9,7 @@ LAYERS = [
     {"_model", "_indicator"},
     {"_estimate.detectors"},
     {"_filters"},
+    {"_control"},
     {"_smoothing", "_forecasting", "_fitting", "_monte_carlo"},
     {"_estimate.search"},
     {"_diagnosis"},

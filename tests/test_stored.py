@@ -48,6 +48,24 @@ def test_a_filter_state_of_version_3_has_each_sensors_own_mixture():
     assert np.abs(kept - whole.mean[5:]).max() < 0.2 * np.abs(lost - whole.mean[5:]).max()
 
 
+def test_a_filter_state_of_version_4_has_the_quantizers_memory():
+    """It is from a sensor that sends on a delta of 0.5, and has sent 3."""
+    model, start = (
+        scalar(quantizer=qg.SendOnDelta(0.5)),
+        qg.FilterState.load(STORED / "state-4.npz"),
+    )
+    cells = qg.filter(model, [np.nan], [0.0], start=start, method=qg.KalmanFilter()).cells
+    assert_same(cells, (2.5, 3.5))
+
+
+def test_a_model_file_of_version_3_sends_on_delta():
+    assert_same(qg.load_model(STORED / "model-3.toml").quantizer, qg.SendOnDelta(0.5))
+
+
+def test_a_monte_carlo_result_of_version_3_has_a_cost():
+    assert qg.MonteCarloResult.load(STORED / "study-3.npz")["ours"].mean("cost") == 2
+
+
 def test_a_monte_carlo_result_of_version_1():
     scores = qg.MonteCarloResult.load(STORED / "study-1.npz")["ours"]
     assert list(scores.failed) == [1] and scores.mean("mse") == 2 and scores.mean("nees") == 1.5

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxqgsf._filters.baselines.particle import ParticleFilter
 from jaxqgsf._filters.baselines.rao_blackwell import RaoBlackwellFilter
+from jaxqgsf._filters.filtering import with_cells
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.problem import Given, Problem, validated
 from jaxqgsf._filters.recursion import Carry, advance
@@ -57,7 +58,7 @@ def accuracy_of(
     key: PRNGKeyArray, problem: Problem, mean: Float[Array, "T n"], particles: int
 ) -> Accuracy:
     """The accuracy of `mean`, which is what the problem's method gave."""
-    problem = validated(problem)
+    problem = validated(with_cells(problem))
     kind = RaoBlackwellFilter if problem.model.is_linear else ParticleFilter
 
     def reference(key: PRNGKeyArray) -> tuple[Array, Array]:

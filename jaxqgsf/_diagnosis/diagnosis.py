@@ -32,6 +32,7 @@ from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._model.cells import Bounds
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.probabilities import PERIODS
+from jaxqgsf._model.sensors import is_fixed
 from jaxqgsf._model.unwrapping import Unwrapped, wrapped_difference
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled
@@ -173,7 +174,8 @@ def diagnose(
 
 def compared(diagnosis: Diagnosis, problem: Problem) -> Diagnosis:
     """The diagnosis, marked as failed if a standard model does far better."""
-    better = None if is_traced(diagnosis) else better_model(problem, problem.method)
+    comparable = is_fixed(problem.model.quantizer) and not is_traced(diagnosis)
+    better = better_model(problem, problem.method) if comparable else None
     if better is None:
         return diagnosis
     failed = jnp.zeros_like(diagnosis.passed)

@@ -55,18 +55,26 @@ def no_sizes(model: StateSpace) -> Sizes | None:
     return Sizes(*(jnp.zeros(k, dtype) for k in (n, n, p, p)), slopes=slopes)
 
 
-def add_sizes(sizes: Sizes | None, filtered: Belief, step: Step) -> Sizes | None:
+def add_readings(sizes: Sizes | None, step: Step) -> Sizes | None:
     if sizes is None:
         return None
-    (mean, cov), system, cell = lax.stop_gradient((filtered.typical(), step.system, step.bounds))
+    system, cell = lax.stop_gradient((step.system, step.bounds))
     noise = linalg.diagonal(system.R) + cell.span**2 * (1 / 12)
     information = jnp.where(cell.seen & (noise > 0), 1 / (noise + tiny(noise) ** 2), 0)
-    return Sizes(
-        sizes.state + jnp.abs(mean),
-        sizes.drift + jnp.abs(system.drift),
-        sizes.reading + information * (jnp.abs(cell.centre) + jnp.abs(system.bias)),
-        sizes.information + information,
-        {name: x + _slopes(name, system, mean, cov) for name, x in sizes.slopes.items()},
+    reading = information * (jnp.abs(cell.centre) + jnp.abs(system.bias))
+    return sizes._replace(
+        reading=sizes.reading + reading, information=sizes.information + information
+    )
+
+
+def add_state(sizes: Sizes | None, filtered: Belief, system: System) -> Sizes | None:
+    if sizes is None:
+        return None
+    (mean, cov), system = lax.stop_gradient((filtered.typical(), system))
+    return sizes._replace(
+        state=sizes.state + jnp.abs(mean),
+        drift=sizes.drift + jnp.abs(system.drift),
+        slopes={name: x + _slopes(name, system, mean, cov) for name, x in sizes.slopes.items()},
     )
 
 

@@ -49,7 +49,7 @@ class InBlocks(Driver):
     def __init__(self, problem: Problem) -> None:
         varying = {name: np.asarray(x) for name, x in varying_arrays(problem.model).items()}
         self.problem = problem.replace(model=with_arrays(problem.model, varying))
-        self._usual = None
+        self.usual = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -80,7 +80,7 @@ class InBlocks(Driver):
     def begin(self, **changes: ArrayLike) -> Carry:
         model = with_arrays(self.summary.model, changes and jax.device_put(changes))
         try:
-            carry, self._usual = _begin(self.summary.replace(model=model))
+            carry, self.usual = _begin(self.summary.replace(model=model))
         except ValueError:
             # An error must show the user's own shapes.
             in_shape(self.problem)
@@ -140,7 +140,7 @@ class InBlocks(Driver):
 
     def _ending(self) -> Problem:
         start = self.problem.clock and self.problem.start
-        return self.summary.replace(start=start, usual=self._usual)
+        return self.summary.replace(start=start, usual=self.usual)
 
     def padded(self, rows: Tree, numbers: int, filler: float = 0) -> Tree:
         return padded(rows, room_for(self.problem.steps, numbers), filler)

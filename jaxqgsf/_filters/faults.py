@@ -6,7 +6,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxqgsf._filters.method import Correction, Prediction
+from jaxqgsf._filters.method import Correction
 from jaxqgsf._filters.precision import Reversed, precision_faults
 from jaxqgsf._filters.problem import Given, Problem
 from jaxqgsf._filters.status import Faults
@@ -34,38 +34,35 @@ def of_the_problem(problem: Problem) -> Faults:
 
 
 def of_the_given(model: StateSpace, given: Given, step: Step) -> Faults:
-    """The faults in a step's readings, its inputs, and its slice of the model."""
+    """The faults in a step's readings, its slice of the model, and the inputs that sensors need."""
     faults = _of_arrays(given.varying) | {"reading": step.bounds.invalid}
     if given.u is not None:
         faults["u"] = model.lacks_input(given.varying, given.u, step.seen)
+    if (rows := model.quantizer._rows()) is not None:
+        faults["rows"] = (step.number >= rows) & step.seen.any()
     return faults
 
 
-def of_the_step(
-    problem: Problem,
-    given: Given,
-    step: Step,
-    predicted: Belief,
-    correction: Correction,
-    prediction: Prediction,
-    reverses: Reversed,
+def of_the_correction(
+    model: StateSpace, step: Step, predicted: Belief, correction: Correction, reverses: Reversed
 ) -> Faults:
-    """The faults in the method's correction and prediction."""
-    model, filtered, following = problem.model, correction.belief, prediction.belief
     # A NaN anywhere reaches the first component within a step.
-    sample = correction.log_likelihood + sum(x.sum() for x in filtered.typical())
-    faults = {"overflow": ~jnp.isfinite(sample)} | correction.faults
-    faults |= precision_faults(predicted, step._replace(system=prediction.system), reverses)
-    if model.is_linear:
-        return faults
-
-    lost = faults["overflow"] | (step.seen & ~jnp.isfinite(step.system.bias)).any()
+    sample = correction.log_likelihood + sum(x.sum() for x in correction.belief.typical())
+    faults = {"overflow": ~jnp.isfinite(sample)} | precision_faults(predicted, step, reverses)
     if model.output:
-        faults.setdefault("output", lost)
+        faults["output"] = faults["overflow"] | (step.seen & ~jnp.isfinite(step.system.bias)).any()
+    return faults | correction.faults
+
+
+def of_the_prediction(
+    problem: Problem, given: Given, step: Step, filtered: Belief, following: Belief
+) -> Faults:
+    model = problem.model
+    faults = {} if given.u is None else {"u": model.lacks_input(given.varying, given.u, None)}
     if model.dynamics:
-        faults["dynamics"] = ~lost & ~jnp.isfinite(following.components().means).all()
+        faults["dynamics"] = ~jnp.isfinite(following.components().means).all()
     if model.noise:
-        faults["dynamics"] |= ~lost & ~jnp.isfinite(following.typical()[1]).all()
+        faults["dynamics"] |= ~jnp.isfinite(following.typical()[1]).all()
         # Of the two, Q is the one that is reported.
         system, belief = lax.stop_gradient((step.system, filtered))
         faults["Q"] = faults["dynamics"] & system.lacks_noise(belief)

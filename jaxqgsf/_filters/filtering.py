@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxqgsf._arrays import Numbers, with_fields
 from jaxqgsf._filters.driver import Driver
-from jaxqgsf._filters.forgetting import are_reliable
+from jaxqgsf._filters.forgetting import are_reliable, handed_on
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
@@ -19,7 +19,9 @@ from jaxqgsf._filters.sequences import each_sequence, is_list_of_series, make_ba
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
+from jaxqgsf._model.cells import Bounds, Cells
 from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.sensors import is_fixed
 from jaxqgsf._xla.boundary import at_once, compiled, is_eager, program
 from jaxqgsf._xla.kernel import kernel
 
@@ -44,6 +46,7 @@ class FilterResult(eqx.Module):
         reliable: (T,), False where an estimate rests on the far tails of the method's belief: from
             a reading far from its prediction until the model has forgotten it. Such an estimate
             may be many deviations off, though `ok` is True. `smooth` mends it.
+        cells: (T, p), the `Cells` of z, if the quantizer has a memory or varies by step. Else None.
 
     Example:
         ```python
@@ -62,6 +65,7 @@ class FilterResult(eqx.Module):
     ok: Bool[Array, ""]
     glitch_probability: Float[Array, "T p"] | None = None
     reliable: Bool[Array, " T"] | None = None
+    cells: Cells | None = None
 
     @property
     def status(self) -> Status:
@@ -159,6 +163,7 @@ class FilterRows(NamedTuple):
     surprise: Float[Array, " *T"] | None
     dropped: Float[Array, " *T"] | None
     mixture: Mixture | None
+    cells: tuple[Cells, Bounds] | None
 
 
 def filter_step(
@@ -171,8 +176,9 @@ def filter_step(
         mixture = to_mixture(mixture.padded(capacity) if capacity else mixture)
     mean, cov = update.filtered.moments()
     outliers, dropped = update.outliers(problem.method), update.correction.dropped
-    row = FilterRows(mean, cov, update.log_likelihood, outliers, carry.surprise, dropped, mixture)
-    return carry, row
+    cells = None if is_fixed(problem.model.quantizer) else (update.cells.cells(), update.cells)
+    figures = update.log_likelihood, outliers, carry.surprise, dropped
+    return carry, FilterRows(mean, cov, *figures, mixture, cells)
 
 
 def likelihood_step(problem: Problem, carry: Carry, given: Given) -> tuple[Carry, Float[Array, ""]]:
@@ -191,7 +197,8 @@ def _filter(driver: Driver, keep_mixtures: bool) -> FilterResult:
     first = driver.begin()
     numbers = keep_mixtures * mixture_size(first.belief)
     last, rows = driver.forwards(filter_step, first, None, numbers, (keep_mixtures,))
-    final = driver.final(last)
+    reliable = are_reliable(driver, rows.mean, rows.cov, rows.surprise)
+    final = driver.final(last._replace(surprise=handed_on(driver, last.surprise, reliable)))
     return FilterResult(
         mean=rows.mean,
         cov=rows.cov,
@@ -202,8 +209,23 @@ def _filter(driver: Driver, keep_mixtures: bool) -> FilterResult:
         final=final,
         ok=driver.xp.asarray(final.status.code) == 0,
         glitch_probability=rows.outliers,
-        reliable=are_reliable(driver, rows.mean, rows.cov, rows.surprise),
+        reliable=reliable,
+        cells=rows.cells and rows.cells[0],
     )
+
+
+def with_cells(problem: Problem) -> Problem:
+    """For a verb that goes through the log again, with other beliefs than the sensors saw.
+
+    If the readings' cells change from step to step, they are settled by filtering once.
+    """
+    if is_fixed(problem.model.quantizer):
+        return problem
+    return problem.replace(y=driven(_cells, problem))
+
+
+def _cells(driver: Driver) -> Bounds:
+    return driver.forwards(filter_step, driver.begin(), settings=(False,))[1].cells[1]
 
 
 def _is_next_reading(problem: Problem) -> bool:

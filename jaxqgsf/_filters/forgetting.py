@@ -39,6 +39,16 @@ def are_reliable(
     return driver.when(~calm.all(), followed, calm)
 
 
+def handed_on(
+    driver: Driver, surprise: Float[Array, ""] | None, reliable: Bool[Array, " T"]
+) -> Float[Array, ""] | None:
+    """The sum for the next run to start with, which is to be in doubt if this one ended so."""
+    if surprise is None or not isinstance(driver.problem.steps, int) or driver.problem.steps < 2:
+        return surprise
+    xp, total = driver.xp, driver.xp.asarray(surprise)
+    return xp.where(reliable[-1], xp.minimum(total, SURPRISING), xp.maximum(total, 2 * SURPRISING))
+
+
 def _forget(problem: Problem, carry: _Errors, given: Given) -> tuple[_Errors, Bool[Array, ""]]:
     (predicted, error, earlier), (mean, cov, surprise) = carry, given.extra
     whitener = linalg.factor(predicted).whitener

@@ -1,6 +1,6 @@
 """A way to filter: the three hooks that a method has, and what the recursion makes of them."""
 
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,9 +40,7 @@ class Prediction(NamedTuple):
 class Traits(NamedTuple):
     """What the verbs must know of a method, on a given model. The defaults suit one Gaussian."""
 
-    # Its log-likelihood is close to the true one, and has a gradient.
-    differentiable: bool = True
-    # That log-likelihood has small jumps, which the gradient does not see.
+    # Its log-likelihood has small jumps, which the gradient does not see.
     has_jumps: bool = False
     # It takes a nonlinear model's functions as they are, and not their tangents.
     takes_functions: bool = False
@@ -127,6 +125,9 @@ class Method(eqx.Module):
     def __check_init__(self) -> None:
         if type(self).correct is Method.correct:
             raise TypeError(f"{type(self).__name__} must define correct(self, belief, step)")
+
+    # Whether its log-likelihood is close to the true one, and has a gradient.
+    _differentiable: ClassVar[bool] = True
 
     def _traits(self, model: StateSpace) -> Traits:
         """The method's traits on this model. It raises for a model that it cannot take."""

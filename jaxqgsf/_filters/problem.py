@@ -26,8 +26,9 @@ from jaxqgsf._filters.method import Method, Traits
 from jaxqgsf._filters.state import FilterState
 from jaxqgsf._filters.status import Status, is_bad_input, message
 from jaxqgsf._gaussian import linalg
-from jaxqgsf._model.cells import Cells
+from jaxqgsf._model.cells import Bounds, Cells
 from jaxqgsf._model.edges import check_edges
+from jaxqgsf._model.functions import Function
 from jaxqgsf._model.model import Model, sizes, varying_arrays
 from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._model.quantizers import Quantizer
@@ -44,7 +45,7 @@ class Given(NamedTuple):
     `varying` has the model's arrays that vary in time, and `extra` is a verb's own.
     """
 
-    y: Float[Array, "*T p"] | Cells
+    y: Float[Array, "*T p"] | Cells | Bounds
     u: Float[Array, "*T m"] | None
     varying: dict[str, Array]
     extra: PyTree
@@ -57,17 +58,20 @@ class Problem:
 
     `clock` has the times of a continuous-time model, for a run that may go on from another. `usual`
     is the A and Q of an average step, where earlier calls had others than this one. In a block of a
-    log, `count` is the number of steps that are not padding.
+    log, `count` is the number of steps that are not padding. A closed loop has a `policy`, and a
+    `cost` to score its steps by.
     """
 
     model: StateSpace
     method: Method
-    y: Float[Numbers, "T p"] | Cells
+    y: Float[Numbers, "T p"] | Cells | Bounds
     u: Float[Numbers, "T m"] | None
     start: FilterState | None
     independent: bool | None = dataclasses.field(metadata={"static": True})
     clock: Clock | None = None
     usual: dict[str, Array] | None = None
+    policy: Function | None = None
+    cost: Function | None = None
     count: Int[Numbers, ""] | None = None
 
     @property
@@ -98,6 +102,7 @@ def make_problem(
 
     A `timed` run goes on from its start over the true gap, and leaves its own time for the next.
     """
+    y = _readings(y)
     u, clock = None if u is None else host_floats(u, "u"), _clock(model) if timed else None
     model = state_space(model, count_inputs(u))
     if not isinstance(method, Method):
@@ -108,7 +113,6 @@ def make_problem(
     independent = model.p == 1
     if not independent:
         independent = None if is_traced(model.R) else bool(is_diagonal(np.asarray(model.R)))
-    y = _readings(y)
     if start is None:
         check_edges(model.quantizer, model.p, y)
     return Problem(model, method, y, u, start, independent, clock)
@@ -148,7 +152,7 @@ def in_shape(problem: Problem) -> Problem:
     model, lengths = problem.model, sizes(problem.model)
     n, p = lengths["n"], lengths["p"]
     y = jax.tree.map(lambda x: as_series(x, "y", p, "outputs"), problem.y)
-    u, _ = as_inputs(model, problem.u, jax.tree.leaves(y)[0].shape[0])
+    u, _ = as_inputs(model, problem.u, jax.tree.leaves(y)[0].shape[0], bool(problem.policy))
     if problem.start is not None and (shape := problem.start.mixture.means.shape)[1:] != (n,):
         raise ValueError(f"start must hold one mixture of {n} states; its means are {shape}")
     return problem.replace(y=y, u=u)
@@ -159,9 +163,9 @@ def validated(problem: Problem) -> Problem:
     problem = in_shape(problem.replace(model=problem.model.checked()))
     model, y = problem.model, problem.y
     # Half precision is only a way to store readings, and asks for no precision of its own.
-    readings = (x if is_real(x) else x.astype(float) for x in jax.tree.leaves(y))
-    dtype = model.dtype(problem.u, *readings)
-    y = y if isinstance(y, Cells) else model.quantizer._restored(jnp.asarray(y))
+    first = jax.tree.leaves(y)[0]
+    dtype = model.dtype(problem.u, first if is_real(first) else first.astype(float))
+    y = y if isinstance(y, Cells | Bounds) else model.quantizer._restored(jnp.asarray(y))
     # The method casts its own arrays, and times keep all the digits that JAX has.
     kept = {"method": problem.method, "clock": problem.clock}
     uniform = cast(problem.replace(y=y, method=None, clock=None), dtype).replace(**kept)
@@ -199,7 +203,11 @@ def bad_reading(quantizer: Quantizer, y: Numbers, row: int, channel: int) -> str
         lower, upper = (float(column[row]) for column in columns)
         return f"lower {lower:g} and upper {upper:g} are no cell; both are NaN in a missing one"
     text = f"{float(columns[0][row]):g} is not a reading that the quantizer gives"
-    if not isinstance(quantizer, UniformQuantizer) or jnp.isinf(columns[0][row]):
+    if (
+        not isinstance(quantizer, UniformQuantizer)
+        or quantizer._rows()
+        or jnp.isinf(columns[0][row])
+    ):
         return text + "; check its levels, and give a missing reading as NaN"
     step, offset, _, _ = infer_quantizer(np.asarray(host_floats(columns[0], "y")))
     hint = f" (the readings suggest step = {step}, offset = {offset})" if step else ""

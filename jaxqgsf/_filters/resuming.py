@@ -4,17 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jaxqgsf._arrays import cast
 from jaxqgsf._filters.problem import Problem
-from jaxqgsf._filters.recursion import Carry, last_status, predict, resumed_belief, state_of
+from jaxqgsf._filters.recursion import Carry, last_status, resumed_belief, state_of, unread_step
 from jaxqgsf._filters.state import FilterState, LastReading
 from jaxqgsf._filters.status import record
-from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.mixture import Mixture, to_mixture
-from jaxqgsf._model.cells import Cells, bounds_of
 from jaxqgsf._model.continuous import transition
 from jaxqgsf._model.model import varying_arrays, with_arrays
 from jaxqgsf._model.times import Clock, elapsed
@@ -38,8 +35,9 @@ def caught_up(problem: Problem) -> Problem:
     A, drift, Q = transition(last.A, last.drift, last.Q, lengths)
 
     filtered = resumed_belief(problem.model, problem.method, last.mixture, last.bank)
-    step = _unread(problem, start.steps - 1, A[0], drift[0], Q[0])
-    predicted = predict(problem, filtered, step).belief
+    first = {name: x[0] for name, x in varying_arrays(problem.model).items()}
+    system = problem.model.at(first, None)._replace(A=A[0], drift=drift[0], Q=Q[0])
+    predicted = problem.method._predict(filtered, unread_step(start.steps - 1, system)).belief
     belief = jax.tree.map(lambda x, y: jnp.where(last.exists, x, y), predicted, filtered)
     status = record(start.status, faults, start.steps)
     start = dataclasses.replace(start, mixture=_whole(belief), status=status, bank=belief.bank)
@@ -77,16 +75,3 @@ def _whole(belief: Belief) -> Mixture:
     """The belief as a mixture with nothing masked, so that it is restored exactly."""
     mixture = to_mixture(belief.components())
     return Mixture(mixture.weights, mixture.means, mixture.covs)
-
-
-def _unread(
-    problem: Problem,
-    number: Array,
-    A: Float[Array, "n n"],
-    drift: Float[Array, " n"],
-    Q: Float[Array, "n n"],
-) -> Step:
-    first = {name: x[0] for name, x in varying_arrays(problem.model).items()}
-    system = problem.model.at(first, None)._replace(A=A, drift=drift, Q=Q)
-    missing = jnp.full_like(system.bias, jnp.nan)
-    return Step(number, system, bounds_of(Cells(missing, missing)), False, None, None)

@@ -15,6 +15,7 @@ from jaxqgsf._filters.status import Status
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.model import sizes
 from jaxqgsf._model.nonlinear import AnyModel, check_model
+from jaxqgsf._model.sensors import missing_reading
 from jaxqgsf._model.series import as_inputs, as_series
 from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
 from jaxqgsf._model.times import as_times, intervals_of
@@ -48,7 +49,8 @@ def make_batch(model: AnyModel | StateSpace, y: Numbers, u: Numbers, method: Met
         # Stacking would hide the type in which each was rounded.
         readings = [model.quantizer._restored(jnp.asarray(x)) for x in readings]
     # A function need not be defined for an input of zero.
-    y, u = _stacked(readings, np.nan), _stacked(inputs, 0.0 if model.is_linear else None)
+    u = _stacked(inputs, 0.0 if model.is_linear else None)
+    y = _stacked(readings, np.nan if isinstance(y[0], Cells) else missing_reading(model.quantizer))
     return make_problem(model, (), None, method).replace(y=y, u=u)
 
 
@@ -97,7 +99,7 @@ def _stacked(sequences: Sequence[PyTree], filler: float | None) -> PyTree:
 def each_sequence(function: Callable[..., PyTree], problem: Problem, *others: PyTree) -> PyTree:
     """`function(problem, *others)` for each sequence, which is the first axis of `others` too."""
 
-    def one(y: Array | Cells, u: Array | None, *others: PyTree) -> PyTree:
+    def one(y: PyTree, u: Array | None, *others: PyTree) -> PyTree:
         return function(problem.replace(y=y, u=u), *others)
 
     given = problem.y, problem.u, *others

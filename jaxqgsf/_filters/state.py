@@ -19,6 +19,8 @@ from jaxqgsf._storage.versions import load_arrays, save_arrays
 
 _MIXTURE = ("weights", "means", "covs", "mask")
 _BANK = ("mean", "root", "loadings", "weights", "means", "covs", "groups")
+# The keys of fields that a file may lack. The last two came with version 4.
+_OPTIONAL = {"outlier_runs": "streaks", "memory": "memory", "surprise": "surprise"}
 _LAST_READING = ("A", "drift", "Q", "time", "first_time", "exists")
 
 
@@ -46,8 +48,9 @@ class FilterState(eqx.Module):
     of sensors' own mixture, which is used as long as `mixture` has the same mean and covariance.
     After a model from `discretize(times=...)`, it is the belief at the last reading, from which the
     next such model goes on instead, over the true gap. With `glitch`, it is the count of the latest
-    readings that were set aside as outliers. To go on from a mixture that you have changed, make a
-    new `FilterState(mixture, final.steps, final.status)`.
+    readings that were set aside as outliers. A quantizer's memory is here too, and so is any doubt
+    that `reliable` still has. To go on from a mixture that you have changed, make a new
+    `FilterState(mixture, final.steps, final.status)`.
 
     Attributes:
         mixture: The prediction of the next state, x[steps], given the readings so far.
@@ -67,6 +70,8 @@ class FilterState(eqx.Module):
     last_reading: LastReading | None = None
     bank: Bank | None = None
     outlier_runs: Float[Array, "2 p"] | None = None
+    memory: Float[Array, "..."] | None = None
+    surprise: Float[Array, ""] | None = None
 
     def save(self, path: PathLike) -> None:
         """Write it as an npz file of plain arrays, whole or not at all.
@@ -128,7 +133,8 @@ def to_arrays(state: FilterState) -> dict[str, AnyArray]:
         arrays |= {f"last_{name}": getattr(last.mixture, name) for name in _MIXTURE}
         arrays |= {f"last_{name}": getattr(last, name) for name in _LAST_READING}
         arrays |= _bank_to_arrays(last.bank, "last_bank_")
-    arrays |= {} if state.outlier_runs is None else {"streaks": state.outlier_runs}
+    optional = {key: getattr(state, name) for name, key in _OPTIONAL.items()}
+    arrays |= {key: x for key, x in optional.items() if x is not None}
     return arrays | _bank_to_arrays(state.bank, "bank_")
 
 
@@ -141,6 +147,6 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> FilterState:
         filtered = Mixture(*(arrays[f"last_{name}"] for name in _MIXTURE))
         rest = (jnp.asarray(arrays[f"last_{x}"]) for x in _LAST_READING)
         last = LastReading(filtered, *rest, bank=_bank_from_arrays(arrays, "last_bank_"))
-    outlier_runs = jnp.asarray(arrays["streaks"]) if "streaks" in arrays else None
+    optional = {name: jnp.asarray(arrays[key]) for name, key in _OPTIONAL.items() if key in arrays}
     bank = _bank_from_arrays(arrays, "bank_")
-    return FilterState(mixture, steps, Status(*status), last, bank, outlier_runs)
+    return FilterState(mixture, steps, Status(*status), last, bank, **optional)

@@ -24,7 +24,9 @@ _BAD_INPUT = {
     "large times": "times are too large for their type to tell them apart; subtract the first "
     "before they are rounded, or discretize outside jit with a NumPy array of float64",
     "times": "times must not run backwards, and the first is before the last one of start",
+    "dt": "dt is negative or NaN",
     "u": "u is not finite",
+    "rows": "the quantizer has no row for this step; its rows count from the whole log's first",
     "reading": "the reading is not one that the quantizer gives",
     "output": "output(x, u) is NaN or infinite where the state may be, or its derivative is for "
     "a method that linearises it",
@@ -33,6 +35,8 @@ _BAD_INPUT = {
     "wrapped state": "dynamics(x, u) wraps a state, at a cut that the state may lie on either side "
     "of; leave the state unwrapped, give the quantizer a period if the readings wrap, and take the "
     "result modulo the period",
+    "policy": "policy(mean, cov) is NaN or infinite",
+    "cost": "cost(x, mean, u) is NaN or infinite where the state may be",
     "open cell": "the published filter cannot cover an open-ended cell; use GSF()",
 }
 _FAILURES = {
@@ -116,6 +120,8 @@ def failure(reason: str, step: AnyArray) -> Status:
 
 def record(status: Status, faults: Faults, step: Array | int = _NOWHERE) -> Status:
     """Note the first of `faults`, each a flag or one a channel, unless a failure came earlier."""
+    if not faults:
+        return status
     first = jnp.array(_NONE, jnp.int32)
     for reason, flags in faults.items():
         # Reason and channel share one number, so that one minimum finds both.

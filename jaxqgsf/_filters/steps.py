@@ -1,66 +1,119 @@
 """Correction and prediction on their own, for those who build a filter by hand."""
 
+from typing import TypeVar, cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxqgsf._arrays import MOST_WORKING_NUMBERS, Numbers, check_size, host_readings
+from jaxqgsf._arrays import (
+    MOST_WORKING_NUMBERS,
+    AnyArray,
+    Numbers,
+    check_size,
+    host_floats,
+    host_readings,
+    is_traced,
+)
+from jaxqgsf._filters import recursion
 from jaxqgsf._filters.driver import Driver
-from jaxqgsf._filters.filtering import DEFAULT, likelihood_step
+from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.gsf.paper import expand
-from jaxqgsf._filters.method import Correction, NativeMethod, Prediction, Traits
-from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
-from jaxqgsf._filters.recursion import Carry, advance
+from jaxqgsf._filters.method import Correction, Method, NativeMethod, Prediction, Traits
+from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input, validated
+from jaxqgsf._filters.recursion import Carry, advance, first_carry, state_of, unread_step
 from jaxqgsf._filters.run import traced
 from jaxqgsf._filters.state import FilterState
-from jaxqgsf._filters.status import Status, no_failure
+from jaxqgsf._filters.status import Status, no_failure, record
 from jaxqgsf._filters.step import Step
 from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.model import varying_arrays
-from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.continuous import check_rates, system_over
+from jaxqgsf._model.model import Model, sizes, varying_arrays
+from jaxqgsf._model.nonlinear import AnyModel, check_model
+from jaxqgsf._model.state_space import StateSpace, state_space
+from jaxqgsf._xla.boundary import compiled
+from jaxqgsf._xla.kernel import kernel
+
+_State = TypeVar("_State", FilterState, Mixture)
+
+
+def initial_state(
+    model: AnyModel, *, method: Method = DEFAULT, inputs: int | None = None
+) -> FilterState:
+    """The model's prior, as the state that `correct` and `predict` carry through a loop.
+
+    Args:
+        model: The model.
+        method: How to filter. It sets the state's shapes.
+        inputs: m, for a `NonlinearModel` that takes any.
+
+    Returns:
+        A `FilterState` that has seen no reading.
+
+    Example:
+        ```python
+        assert np.allclose(qg.initial_state(model).mixture.cov(), model.initial_cov)
+        ```
+    """
+    space = state_space(model, inputs or None)
+    y, u = (np.zeros((0, k), space.dtype()) for k in (space.p, sizes(space).get("m", 0)))
+    problem = make_problem(space, y, u if u.shape[1] else None, method)
+    state = traced(_prior, (), problem, ())
+    raise_for_bad_input(problem, state.status)
+    return state
 
 
 def correct(
-    mixture: Mixture, model: AnyModel, y: Numbers, u: Numbers = None, *, method: GSF = DEFAULT
-) -> tuple[Mixture, Float[Array, ""]]:
-    """Condition a mixture on one step's readings: equations (18) to (22) of the paper.
+    mixture: _State, model: AnyModel, y: Numbers, u: Numbers = None, *, method: Method = DEFAULT
+) -> tuple[_State, Float[Array, ""]]:
+    """Condition on one step's readings: equations (18) to (22) of the paper.
 
     $$p(x \\mid y) \\propto \\sum_k \\sum_j w_k \\, \\beta_j \\, N(x; m_k, P_k) \\,
     N(\\rho_j;\\; C x + D u,\\; R + \\Phi_j).$$
 
-    Nothing is reduced: component k and indicator components j_1 to j_p give the child whose index
-    has the digits (k, j_1, ..., j_p) in base K.
+    Given a `FilterState`, this is the first half of a step of `filter`, and `predict` is the
+    second. The state keeps its shapes, so the two can go in a `jax.lax.scan` of your own.
+
+    Given a `Mixture`, nothing is reduced: component k and indicator components j_1 to j_p give the
+    child whose index has the digits (k, j_1, ..., j_p) in base K. The output must then be linear.
 
     Args:
-        mixture: The prediction of the state, with M components.
-        model: This step's model, whose output must be linear. Its prior is not used.
+        mixture: The prediction of the state: a `FilterState`, or a `Mixture` of M components.
+        model: This step's model. Its prior is not used.
         y: (p,), the readings, or `Cells`.
-        u: (m,), the input.
-        method: The `GSF` whose indicator and moment correction to use.
+        u: (m,), the input, if it reaches the outputs. A `NonlinearModel` with inputs needs it for
+            its shape in any case.
+        method: How to filter. For a `Mixture`, the `GSF` whose indicator to use.
 
     Returns:
-        The mixture of M * K**p children, and the readings' log probability.
+        The filtered state, or the mixture of M * K**p children; and the readings' log probability.
 
     Raises:
-        ValueError: For bad input. Under `jit`, the probability is NaN instead.
+        ValueError: For bad input. Under `jit`, the probability is NaN instead, and a state's
+            `status` says why.
 
     Example:
         ```python
-        prior = qg.Mixture(weights=[1.0], means=[[0.0]], covs=[[[1.0]]])
-        posterior, log_probability = qg.correct(prior, model, 1.0)
-        assert 0.5 < posterior.mean()[0] < 1
+        state, log_probability = qg.correct(qg.initial_state(model), model, 1.0)
+        assert 0.5 < state.mixture.mean()[0] < 1
         ```
     """
+    if isinstance(mixture, FilterState):
+        if u is None and isinstance(model, Model) and (m := sizes(state_space(model)).get("m")):
+            u = np.full(m, np.nan, np.float32)
+        problem = _one_step(mixture, model, y, u, method)
+        state, log_likelihood = _correct_state(problem)
+        raise_for_bad_input(problem, state.status)
+        return state, log_likelihood
     if not isinstance(method, GSF):
         raise TypeError(f"method must be a GSF; got {type(method).__name__}")
-    problem = _one_step(mixture, model, y, u)
+    problem = _one_step(mixture, model, y, u, method)
     if problem.model.output:
         raise ValueError("correct needs a linear output; for any other, use filter with start=")
     problem = problem.replace(method=_Expand(method, mixture.capacity))
@@ -69,23 +122,31 @@ def correct(
     return corrected, log_likelihood
 
 
-def predict(mixture: Mixture, model: AnyModel, u: Numbers = None) -> Mixture:
-    """Move a mixture on by one step: equations (23) to (26) of the paper.
+def predict(
+    mixture: _State,
+    model: AnyModel,
+    u: Numbers = None,
+    *,
+    dt: Numbers = None,
+    method: Method = DEFAULT,
+) -> _State:
+    """Move on by one step: equations (23) to (26) of the paper.
 
     Under linear dynamics each component stays Gaussian, and keeps its weight:
 
     $$m_k \\leftarrow A m_k + B u, \\qquad P_k \\leftarrow A P_k A' + Q.$$
 
-    Under nonlinear ones the components are split and merged as `GSF`'s are, back to the mixture's
-    own capacity. So a mixture of one component stays one Gaussian.
+    Under nonlinear ones the components are split and merged back to their number, as `GSF`'s are.
 
     Args:
-        mixture: The distribution of this step's state.
+        mixture: The distribution of this step's state: a `FilterState`, or a `Mixture`.
         model: This step's model. Its prior is not used.
         u: (m,), this step's input.
+        dt: The time to the next step. The model then holds rates, as `discretize` takes them.
+        method: How to filter, for a `FilterState`.
 
     Returns:
-        The distribution of the next state, with the same capacity.
+        The distribution of the next state, of the same kind and shapes.
 
     Raises:
         ValueError: For bad input. Under `jit`, the means are NaN instead.
@@ -96,16 +157,27 @@ def predict(mixture: Mixture, model: AnyModel, u: Numbers = None) -> Mixture:
         assert jnp.allclose(qg.predict(belief, model).mean(), 1.9)
         ```
     """
-    p = np.shape(model.R)[-1:] or 1
-    problem = _one_step(mixture, model, np.full(p, np.nan, np.float32), u)
-    final = traced(_predict, (), problem, ())
-    raise_for_bad_input(problem, final.status)
-    return final.mixture
+    unread = np.full(np.shape(check_model(model).R)[-1:] or 1, np.nan, np.float32)
+    method = method if isinstance(mixture, FilterState) else Propagate()
+    problem = _one_step(mixture, model, unread, u, method)
+    state = _predict_state(problem, None if dt is None else as_interval(model, dt))
+    raise_for_bad_input(problem, state.status)
+    return cast(_State, state if isinstance(mixture, FilterState) else state.mixture)
 
 
-def _one_step(mixture: Mixture, model: AnyModel, y: Numbers, u: Numbers) -> Problem:
-    if not isinstance(mixture, Mixture):
-        raise TypeError(f"mixture must be a Mixture; got {type(mixture).__name__}")
+def as_interval(model: AnyModel, dt: Numbers) -> AnyArray:
+    check_rates(model)
+    interval = host_floats(dt, "dt")
+    if interval.ndim or not (is_traced(interval) or 0 <= float(interval) < np.inf):
+        raise ValueError(f"dt must be one number, finite and not negative; got {dt}")
+    return interval
+
+
+def _one_step(
+    mixture: FilterState | Mixture, model: AnyModel, y: Numbers, u: Numbers, method: Method
+) -> Problem:
+    if not isinstance(mixture, FilterState | Mixture):
+        raise TypeError(f"mixture must be a Mixture or a FilterState; got {type(mixture).__name__}")
 
     def as_row(x: Numbers, name: str) -> Array:
         x = host_readings(x, name)
@@ -114,8 +186,10 @@ def _one_step(mixture: Mixture, model: AnyModel, y: Numbers, u: Numbers) -> Prob
         return x.reshape(1, -1)
 
     y = jax.tree.map(lambda x: as_row(x, "y"), y) if isinstance(y, Cells) else as_row(y, "y")
-    start = FilterState(mixture, jnp.zeros((), jnp.int32), no_failure())
-    problem = make_problem(model, y, None if u is None else as_row(u, "u"), Propagate(), start)
+    start = mixture
+    if isinstance(start, Mixture):
+        start = FilterState(start, jnp.zeros((), jnp.int32), no_failure())
+    problem = make_problem(model, y, None if u is None else as_row(u, "u"), method, start)
     if varying := [name for name, x in varying_arrays(problem.model).items() if len(x) > 1]:
         raise ValueError(f"{varying[0]} varies in time; pass a model with this step's alone")
     return problem
@@ -173,7 +247,38 @@ def _correct(driver: Driver) -> tuple[Mixture, Float[Array, ""], Status]:
     return children, driver.total(log_likelihoods, status), status
 
 
-def _predict(driver: Driver) -> FilterState:
-    final = driver.final(driver.forwards(likelihood_step, driver.begin())[0])
-    poison = jnp.where(final.status.ok, 0, jnp.nan)
-    return eqx.tree_at(lambda state: state.mixture.means, final, final.mixture.means + poison)
+def _prior(driver: Driver) -> FilterState:
+    carry = driver.begin()
+    return state_of(carry, carry.status)
+
+
+def _as_a_step(problem: Problem) -> tuple[Problem, Carry, Given]:
+    problem = validated(problem)
+    given = jax.tree.map(lambda x: x[0], problem.given())
+    return problem, first_carry(problem)._replace(sizes=None), given
+
+
+@compiled()
+def _correct_state(problem: Problem) -> tuple[FilterState, Float[Array, ""]]:
+    def step() -> tuple[FilterState, Float[Array, ""]]:
+        carry, update = recursion.correct(*_as_a_step(problem))
+        log_likelihood = update.log_likelihood * jnp.where(carry.status.ok, 1, jnp.nan)
+        return state_of(carry, carry.status), log_likelihood
+
+    return kernel(step)
+
+
+@compiled()
+def _predict_state(problem: Problem, dt: Float[AnyArray, ""] | None) -> FilterState:
+    def step() -> FilterState:
+        checked, carry, given = _as_a_step(problem)
+        system = checked.model.at(given.varying, given.u)
+        if dt is not None:
+            system = system_over(system, dt)
+            backwards = {"dt": ~(jnp.asarray(dt) >= 0)}
+            carry = carry._replace(status=record(carry.status, backwards, carry.steps))
+        carry, _ = recursion.predict(checked, carry, given, unread_step(carry.steps, system))
+        state, poison = state_of(carry, carry.status), jnp.where(carry.status.ok, 0, jnp.nan)
+        return eqx.tree_at(lambda x: x.mixture.means, state, state.mixture.means + poison)
+
+    return kernel(step)

@@ -143,7 +143,7 @@ def _forwards(step: _Step, problem: Problem, carry: Tree, extras: PyTree) -> tup
     def assuming(independent: bool | None) -> tuple[Tree, PyTree]:
         return _scanned(loops.scan, step, problem.replace(independent=independent), carry, extras)
 
-    branches = problem.independent is None and isinstance(carry, Carry)
+    branches = problem.independent is None and _filter_carry(carry) is not None
     if not (branches and problem.traits.gains_from_diagonal_R):
         return kernel(lambda: assuming(problem.independent))
     paths = (functools.partial(assuming, x) for x in (True, False))
@@ -157,7 +157,8 @@ def _forwards_jvp(step: _Step, primals: PyTree, tangents: PyTree) -> tuple[PyTre
     tangents = structure.flatten_up_to(tangents)
     free = [i for i, x in enumerate(tangents) if not isinstance(x, SymbolicZero)]
     problem, carry, _ = primals
-    each = gradient_size(problem.model, carry.belief) if isinstance(carry, Carry) else 0
+    own = _filter_carry(carry)
+    each = 0 if own is None else gradient_size(problem.model, own.belief)
     long = isinstance(problem.steps, int) and problem.steps * each > _MOST_STORED_NUMBERS
 
     def general(*values: Array) -> PyTree:
@@ -169,6 +170,12 @@ def _forwards_jvp(step: _Step, primals: PyTree, tangents: PyTree) -> tuple[PyTre
 
 
 _forwards.defjvp(_forwards_jvp, symbolic_zeros=True)
+
+
+def _filter_carry(carry: PyTree) -> Carry | None:
+    """The filter's part of a verb's carry, if it has one."""
+    parts = jax.tree.leaves(carry, is_leaf=lambda x: isinstance(x, Carry))
+    return next((x for x in parts if isinstance(x, Carry)), None)
 
 
 def _scanned(

@@ -162,6 +162,8 @@ def fit(
     """
     if is_traced((model, y, u, times, parameters)):
         raise TypeError("fit runs its search from Python; under jit or vmap, use log_likelihood")
+    if isinstance(method, Method) and not method._differentiable:
+        raise ValueError(f"{type(method).__name__} has no gradient to fit with; use GSF()")
     check_count(iterations, "iterations", least=0)
     searched = parameters_of(model, free, parameters)
     objective = make_objective(searched, prepare, y, u, times, method)

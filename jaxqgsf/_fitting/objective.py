@@ -34,7 +34,7 @@ from jaxqgsf._filters.status import DERIVATIVE, REASONS, Status
 from jaxqgsf._filters.step import Step
 from jaxqgsf._fitting.maximise import Objective
 from jaxqgsf._fitting.parameters import Parameters
-from jaxqgsf._model.continuous import check_rates, over_interval, transition
+from jaxqgsf._model.continuous import check_rates, over_interval, system_over
 from jaxqgsf._model.model import check_values, varying_arrays, with_arrays
 from jaxqgsf._model.nonlinear import AnyModel, check_model
 from jaxqgsf._model.state_space import StateSpace, state_space
@@ -78,8 +78,6 @@ def make_objective(
     model, free = _model(maker, start)
     check_values(model)
     problem = make_batch(model, y, u, method)
-    if not problem.traits.differentiable:
-        raise ValueError(f"{type(method).__name__} has no gradient to fit with; use GSF()")
     shape = jax.tree.leaves(problem.y)[0].shape[:2]
     if not shape[1]:
         raise ValueError("y has no readings to fit")
@@ -183,11 +181,7 @@ class _Gradient(Sweep):
 
 
 def _discretized(dt: Float[Array, ""] | None, step: Step) -> Step:
-    if dt is None:
-        return step
-    over = transition(step.A, step.drift, step.Q, dt.astype(step.A.dtype)[None])
-    A, drift, Q = (x[0] for x in over)
-    return step._replace(system=step.system._replace(A=A, drift=drift, Q=Q))
+    return step if dt is None else step._replace(system=system_over(step.system, dt))
 
 
 class _Ends(eqx.Module):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxqgsf._arrays import Numbers, check_count
+from jaxqgsf._control.simulation import simulate
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._io.logs.faults import fault
 from jaxqgsf._io.logs.files import open_log
@@ -17,7 +18,6 @@ from jaxqgsf._io.logs.names import matches
 from jaxqgsf._io.logs.read import Reader
 from jaxqgsf._io.logs.spacing import even_steps
 from jaxqgsf._io.model_files.model_file import ModelFile
-from jaxqgsf._model.simulation import simulate
 from jaxqgsf._storage.output import Report
 from jaxqgsf._xla.boundary import kept
 

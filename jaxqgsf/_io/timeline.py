@@ -230,7 +230,7 @@ def readings_at(
     between &= between.sum(0) <= np.maximum(np.isfinite(log.outputs).sum(0) / 3, 1)
     if not (between.any() or log.censored.any()):
         return placed(log.outputs)
-    return Cells(*map(placed, log._edges(file.model.quantizer, between)))
+    return Cells(*map(placed, log._edges(file.model.quantizer._memoryless(), between)))
 
 
 def standing_still(model: Model, instants: Bool[np.ndarray, " *T"]) -> Model:

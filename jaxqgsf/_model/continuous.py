@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxqgsf._arrays import Numbers, as_floats, is_traced
+from jaxqgsf._arrays import AnyArray, Numbers, as_floats, is_traced
 from jaxqgsf._gaussian import linalg
 from jaxqgsf._model.model import (
     Model,
@@ -20,6 +20,7 @@ from jaxqgsf._model.model import (
     with_arrays,
 )
 from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.system import System
 from jaxqgsf._model.times import as_times, clock_of, intervals_of
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled, is_eager, standard_arithmetic
@@ -102,6 +103,12 @@ def _rates(model: object) -> dict[str, Array]:
 def over_interval(model: StateSpace, dt: Float[Array, ""]) -> StateSpace:
     """`discretize` with no checks, for a model in the verbs' own form."""
     return with_arrays(model, _over(_rates(model), dt))
+
+
+def system_over(system: System, dt: Float[AnyArray, ""]) -> System:
+    """The same for one step, whose system holds rates."""
+    over = transition(system.A, system.drift, system.Q, jnp.asarray(dt, system.A.dtype)[None])
+    return system._replace(A=over[0][0], drift=over[1][0], Q=over[2][0])
 
 
 def transition(

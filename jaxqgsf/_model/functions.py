@@ -1,4 +1,4 @@
-"""A user's function of a state and an input, taken apart into its arrays and a fixed program."""
+"""A user's function, such as the dynamics, taken apart into its arrays and a fixed program."""
 
 import dataclasses
 import functools
@@ -38,23 +38,24 @@ _NO_INPUTS = "u=None, since no inputs were given (as u, or to an OnlineFilter as
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function:
-    """`program(arrays, x, u)` is the user's function. A matrix that it returns is flattened.
+    """`program(arrays, x, ..., u)` is the user's function. A matrix that it returns is flattened.
 
-    `is_affine` is in x and u together. `reads_state` and `may_jump` are False only where the
-    program plainly does not depend on x, or is plainly continuous in it.
+    `is_affine` is in all arguments together. `reads_state`, `reads_input` and `may_jump` are False
+    only where the program plainly does not depend on x, or on u, or is plainly continuous in x.
     """
 
     arrays: tuple[ArrayLike, ...]
     program: Callable[..., Numbers] = dataclasses.field(metadata={"static": True})
     is_affine: bool = dataclasses.field(metadata={"static": True})
     reads_state: bool = dataclasses.field(metadata={"static": True})
+    reads_input: bool = dataclasses.field(metadata={"static": True})
     may_jump: bool = dataclasses.field(metadata={"static": True})
 
     def __call__(
-        self, x: Float[Array, "n *batch"], u: Float[Array, " m"] | None
+        self, x: Float[Array, "n *batch"], *others: Array | None
     ) -> Float[Array, "e *batch"]:
         def one(x: Array) -> Array:
-            return jnp.asarray(self.program(self.arrays, x, u)).ravel().astype(x.dtype)
+            return jnp.asarray(self.program(self.arrays, x, *others)).ravel().astype(x.dtype)
 
         if x.ndim == 1:
             return one(x)
@@ -73,17 +74,22 @@ class BoundFunction(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """A function's name, the lengths of x and u (None without inputs), and its result's shape."""
+    """A function's name, its arguments' names and shapes (None for no array), and its result.
+
+    `results` is None for a vector of any length, and `meaning` says where its shape comes from.
+    """
 
     name: str
-    states: int
-    inputs: int | None
-    results: tuple[int, ...]
+    parameters: tuple[tuple[str, tuple[int, ...] | None], ...]
+    results: tuple[int, ...] | None
+    meaning: str
     dtype: DTypeLike
 
-    def arguments(self, make: Callable[..., _Made]) -> tuple[_Made, _Made | None]:
-        u = None if self.inputs is None else make((self.inputs,), self.dtype)
-        return make((self.states,), self.dtype), u
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(name for name, _ in self.parameters)})"
+
+    def arguments(self, make: Callable[..., _Made]) -> list[_Made | None]:
+        return [None if x is None else make(x, self.dtype) for _, x in self.parameters]
 
 
 class _Rebuilt(NamedTuple):
@@ -92,10 +98,10 @@ class _Rebuilt(NamedTuple):
     structure: Any
     rest: tuple[object, ...]
 
-    def __call__(self, arrays: Sequence[ArrayLike], x: Array, u: Array | None) -> Numbers:
+    def __call__(self, arrays: Sequence[ArrayLike], *arguments: Array | None) -> Numbers:
         given = iter(arrays)
         leaves = (next(given) if leaf is None else leaf for leaf in self.rest)
-        return jax.tree.unflatten(self.structure, leaves)(x, u)
+        return jax.tree.unflatten(self.structure, leaves)(*arguments)
 
 
 class _Replayed(NamedTuple):
@@ -103,8 +109,8 @@ class _Replayed(NamedTuple):
 
     jaxpr: "Jaxpr"
 
-    def __call__(self, arrays: Sequence[ArrayLike], x: Array, u: Array | None) -> Numbers:
-        given, count = jax.tree.leaves((arrays, x, u)), len(self.jaxpr.constvars)
+    def __call__(self, arrays: Sequence[ArrayLike], *arguments: Array | None) -> Numbers:
+        given, count = jax.tree.leaves((arrays, arguments)), len(self.jaxpr.constvars)
         wanted: list[Any] = [*self.jaxpr.constvars, *self.jaxpr.invars]
         given = [
             x.astype(like.aval.dtype) if eqx.is_inexact_array(x) else x
@@ -123,15 +129,18 @@ def as_function(given: Callable[..., Numbers], signature: Signature) -> Function
     if known:
         return Function(arrays, as_static(program, arrays, *signature.arguments(np.zeros)), *known)
     traced = _traced(program, shapes, signature)
-    count = len(arrays)
+    count, inputs = len(arrays), signature.parameters[-1][1] is not None
     traits = (
         _moving_results(traced.jaxpr, range(count, len(traced.jaxpr.invars))) is not None,
         _moving_results(traced.jaxpr, [count]) != [False],
+        inputs and _moving_results(traced.jaxpr, [len(traced.jaxpr.invars) - 1]) != [False],
         _may_jump(traced.jaxpr, [count]),
     )
     if any(isinstance(x, Tracer) for x in traced.consts):
         # A caller's `grad` or `vmap` reaches these only if they are arguments.
-        return Function((*traced.consts, *arrays), _Replayed(traced.jaxpr), *traits)
+        arrays = (*traced.consts, *arrays)
+        replayed = as_static(_Replayed(traced.jaxpr), arrays, *signature.arguments(np.zeros))
+        return Function(arrays, replayed, *traits)
     known[:] = traits
     return as_function(given, signature)
 
@@ -143,7 +152,6 @@ def _examined(*key: object) -> list[bool]:
 
 
 def _traced(program: _Rebuilt, shapes: PyTree, signature: Signature) -> "ClosedJaxpr":
-    name, n, m, shape, _ = signature
     arrays = [jax.ShapeDtypeStruct(*x) for x in shapes]
     try:
         with standard_arithmetic():
@@ -151,7 +159,7 @@ def _traced(program: _Rebuilt, shapes: PyTree, signature: Signature) -> "ClosedJ
                 arrays, *signature.arguments(jax.ShapeDtypeStruct)
             )
     except Exception as error:
-        given = _NO_INPUTS if m is None else f"u of shape ({m},)"
+        given = (f"{k} of shape {x}" if x else _NO_INPUTS for k, x in signature.parameters)
         cause = f"{type(error).__name__}: {error}"
         if isinstance(error, jax.errors.JAXTypeError):
             # JAX's own text points into this file, and the traceback still has it.
@@ -160,24 +168,23 @@ def _traced(program: _Rebuilt, shapes: PyTree, signature: Signature) -> "ClosedJ
                 "or math, and jnp.where in place of if"
             )
         raise ValueError(
-            f"{name}(x, u) failed for a traced x of shape ({n},) and {given}: {cause}"
+            f"{signature} failed for a traced {' and '.join(given)}: {cause}"
         ) from error
-    _check_indices(traced.jaxpr, len(arrays), name)
+    _check_indices(traced.jaxpr, len(arrays), signature)
     result: Any = traced.out_avals[0]
+    shape = signature.results or (result.size,)
     if result.shape not in ((shape, shape[1:], ()) if shape[0] == 1 else (shape,)):
-        source = "outputs of R" if name == "output" else "states of initial_mean"
-        raise ValueError(
-            f"{name}(x, u) must return shape {shape}, for the {shape[0]} {source}; "
-            f"it returns {result.shape}, from step 0 on"
-        )
+        returned = f"it returns {result.shape}, from step 0 on"
+        raise ValueError(f"{signature} must return {signature.meaning}; {returned}")
     if jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise ValueError(f"{name}(x, u) must return real numbers; it returns {result.dtype}")
+        raise ValueError(f"{signature} must return real numbers; it returns {result.dtype}")
     return traced
 
 
-def _check_indices(jaxpr: "Jaxpr", first: int, name: str) -> None:
-    """JAX takes x[2] of two states for x[1]. x and u are the arguments from `first` on."""
-    arguments = dict(zip(map(id, jaxpr.invars[first:]), "xu", strict=False))
+def _check_indices(jaxpr: "Jaxpr", first: int, signature: Signature) -> None:
+    """JAX takes x[2] of two states for x[1]. The user's arguments are those from `first` on."""
+    named = zip(jaxpr.invars[first:], signature.parameters, strict=False)
+    arguments = {id(x): name for x, (name, shape) in named if shape and len(shape) == 1}
     written: dict[int, int] = {}
     for step in jaxpr.eqns:
         operands: list[Any] = step.invars
@@ -188,7 +195,7 @@ def _check_indices(jaxpr: "Jaxpr", first: int, name: str) -> None:
             which, (size,) = arguments[id(operands[0])], operands[0].aval.shape
             if not -size <= (index := written.get(id(operands[1]), 0)) < size:
                 raise ValueError(
-                    f"{name}(x, u) reads {which}[{int(index)}], but {which} has shape ({size},)"
+                    f"{signature} reads {which}[{int(index)}], but {which} has shape ({size},)"
                 )
 
 
@@ -239,5 +246,5 @@ def affine_parts(
     function: Function, signature: Signature
 ) -> tuple[Float[Array, "e n"], Float[Array, "e m"] | None, Float[Array, " e"]]:
     """The matrices of x and of u, and the offset."""
-    zeros = signature.arguments(jnp.zeros)
+    zeros: Any = signature.arguments(jnp.zeros)
     return *jax.jacfwd(function, (0, 1))(*zeros), function(*zeros)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxqgsf._arrays import AnyArray, Numbers, as_floats, host_readings, is_real, is_traced
 from jaxqgsf._model.cells import Bounds, Cells, OutlierModel, bounds_of
@@ -154,6 +154,31 @@ class Quantizer(eqx.Module):
         outlier = bounds.invalid & (glitch > 0) & (False if y is None else jnp.isfinite(y))
         return bounds.without(outlier)._replace(invalid=bounds.invalid & ~outlier, outlier=model)
 
+    def _rows(self) -> int | None:
+        """T, if its numbers have a row for each step."""
+        return None
+
+    def _at(self, number: Int[Array, ""] | int) -> "Quantizer":
+        """With that step's row alone."""
+        return self
+
+    def _memoryless(self) -> "Quantizer":
+        """One that gives a reading's cell with no regard to the step or to other readings."""
+        if self._rows() is not None:
+            raise ValueError("this quantizer varies by step, so a reading alone has no cell")
+        return self
+
+    def _held(
+        self, z: Float[Array, " p"], mean: Float[Array, " p"], sd: Float[Array, " p"]
+    ) -> tuple[Float[Array, " p"], Float[Array, ""]]:
+        """The reading of z, for a gradient that holds the outcome fixed while parameters move.
+
+        A level moves with the quantizer's numbers. An unquantized reading may be moved in any way
+        that keeps it in its range, if the log of that map's slope is given too. `mean` and `sd` are
+        roughly those of its prediction.
+        """
+        return self.quantize(jax.lax.stop_gradient(z)), jnp.zeros((), z.dtype)
+
     def _glitch(self) -> Float[Array, " *p"] | None:
         return None
 
@@ -203,4 +228,10 @@ def glitch_rule(glitch: AnyArray) -> Rules:
 
 def for_each(numbers: Array, like: Array) -> Array:
     """A scalar, or one number a channel, for each of `like`."""
-    return jnp.broadcast_to(jnp.squeeze(numbers), like.shape)
+    return jnp.broadcast_to(numbers if jnp.ndim(numbers) > 1 else jnp.squeeze(numbers), like.shape)
+
+
+def change_of(x: Array) -> Array:
+    """Zero, with the derivative of x where that is finite."""
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    return x - jax.lax.stop_gradient(x)

@@ -26,11 +26,14 @@ def as_series(x: Numbers, name: str, width: int, meaning: str) -> Float[Array, "
 
 
 def as_inputs(
-    model: object, u: Numbers, steps: int | None
+    model: object, u: Numbers, steps: int | None, chosen: bool = False
 ) -> tuple[Float[Array, "T m"] | None, int]:
-    """`u` checked against the model and the number of steps, which it supplies if that is None."""
+    """`u` checked against the model and the number of steps, which it supplies if that is None.
+
+    Inputs that are `chosen` by a policy are not given.
+    """
     lengths = sizes(model)
-    if u is None and lengths.get("m"):
+    if u is None and lengths.get("m") and not chosen:
         raise ValueError(f"the model has {lengths['m']} inputs (B or D), so u must be given")
     if u is not None and "m" not in lengths:
         if u.size:
@@ -45,7 +48,7 @@ def as_inputs(
         steps = u.shape[0]
     steps = lengths.get("T") if steps is None else steps
     if steps is None:
-        raise ValueError("give the number of steps, as steps=T, since the model has no inputs")
+        raise ValueError("give the number of steps, as steps=T")
     for name, x in varying_arrays(model).items():
         if x.shape[0] != steps:
             raise ValueError(

@@ -1,67 +1,74 @@
-"""Drawing states and readings from a model."""
+"""Drawing states and readings from a model, for given inputs."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxqgsf._arrays import (
     MOST_RESULT_NUMBERS,
     Numbers,
     as_key,
     cast,
-    check_count,
     check_size,
-    host_floats,
     is_traced,
 )
 from jaxqgsf._gaussian import linalg
+from jaxqgsf._model.adaptive import AdaptiveQuantizer
 from jaxqgsf._model.model import is_covariance, varying_arrays, with_arrays
-from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.sensors import Memory, first_memory, sensors_at
 from jaxqgsf._model.series import as_inputs
-from jaxqgsf._model.state_space import StateSpace, count_inputs, state_space
+from jaxqgsf._model.state_space import StateSpace
+from jaxqgsf._model.system import System
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled, is_eager
 from jaxqgsf._xla.kernel import kernel
 from jaxqgsf._xla.padding import draws_by_position, padded, room_for
 
 
-def simulate(
-    key: PRNGKeyArray | int, model: AnyModel, u: Numbers = None, *, steps: int | None = None
-) -> tuple[Float[Array, "T n"], Float[Array, "T p"]]:
-    r"""Draw states and their readings from the model: $x_{0:T-1}, y_{0:T-1} \sim p(x, y \mid u)$.
+class Noises(NamedTuple):
+    """A step's standard normal numbers, and the uniform ones that make outliers."""
 
-    Args:
-        key: A JAX key, or a seed.
-        model: The system.
-        u: (T, m), the inputs, if the model has any.
-        steps: T, if neither `u` nor an array that varies in time sets it.
+    process: Float[Array, "*T n"]
+    sensor: Float[Array, "*T p"]
+    outliers: Float[Array, "*T 2 p"] | None
 
-    Returns:
-        states: (T, n).
-        y: (T, p), the readings.
+    def output(self, system: System, x: Float[Array, " n"]) -> Float[Array, " p"]:
+        """Equation (2) of the paper."""
+        return system.output(x) + _coloured(system.R, self.sensor)
 
-    Raises:
-        ValueError: If T is not set or is set twice over to different lengths, if `u` is not finite,
-            or if the state overflows.
+    def next_state(self, system: System, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Equation (1)."""
+        return system.next_state(x) + _coloured(system.noise_at(x), self.process)
 
-    Example:
-        ```python
-        states, y = qg.simulate(0, model, steps=100)
-        assert states.shape == y.shape == (100, 1)
-        ```
-    """
-    steps = None if steps is None else check_count(steps, "steps", least=0)
-    u = None if u is None else host_floats(u, "u")
-    return simulated(key, state_space(model, count_inputs(u)), u, steps)
+
+def draw_noises(key: PRNGKeyArray, model: StateSpace, steps: int) -> tuple[Array, Noises]:
+    """The first state, and all steps' noises."""
+    n, p, dtype = model.n, model.p, model.R.dtype
+    check_size(steps * (n + p), MOST_RESULT_NUMBERS, "the simulation", "lower steps")
+    white, uniform = jax.random.normal(key, (steps + 1, n + p), dtype), None
+    if model.quantizer._glitch() is not None:
+        uniform = jax.random.uniform(jax.random.fold_in(key, 1), (steps, 2, p), dtype)
+    first = kernel(lambda: model.initial_mean + _coloured(model.initial_cov, white[0, :n]))
+    return first, Noises(white[1:, :n], white[1:, n:], uniform)
+
+
+def _coloured(cov: Float[Array, "d d"], white: Float[Array, " d"]) -> Float[Array, " d"]:
+    return linalg.apply(linalg.factor(cov).root, white)
+
+
+def check_rows(model: StateSpace, steps: int) -> None:
+    if (rows := model.quantizer._rows()) is not None and isinstance(steps, int) and rows < steps:
+        raise ValueError(f"the quantizer has rows for {rows} steps, but {steps} are needed")
 
 
 def simulated(
     key: PRNGKeyArray | int, model: StateSpace, u: Array | None, steps: int | None
 ) -> tuple[Float[Array, "T n"], Float[Array, "T p"]]:
-    """`simulate`, for a model in the verbs' own form."""
+    """`simulate`, with no filter in the loop."""
     model = model if is_traced(model) else model.checked()
     if u is not None and not is_traced(u) and not np.isfinite(u).all():
         raise ValueError(f"u must be finite; row {np.argwhere(~np.isfinite(u))[0, 0]} is not")
@@ -70,18 +77,24 @@ def simulated(
         states, y = _simulate_with_padding(key, model, u, steps)
     else:
         states, y = _simulate(key, model, u, steps, None)
-    if not is_traced(y) and not model.is_linear:
-        _raise_for_functions(model, np.asarray(states), np.asarray(y), u)
-    if not is_traced(y) and not np.isfinite(y).all():
+    if is_traced(y):
+        return states, y
+    # With a memory, NaN is silence.
+    lost = np.isinf(y) if isinstance(model.quantizer, AdaptiveQuantizer) else ~np.isfinite(y)
+    if not model.is_linear:
+        _raise_for_functions(model, np.asarray(states), np.asarray(lost.any(1)), u)
+    if lost.any():
         raise ValueError(
-            f"the reading at step {np.argwhere(~np.isfinite(y))[0, 0]} is not finite: the state "
+            f"the reading at step {np.argwhere(lost)[0, 0]} is not finite: the state "
             "has overflowed, or z has left the domain of the sensor's curve"
         )
     return states, y
 
 
-def _raise_for_functions(model: StateSpace, states: np.ndarray, y: np.ndarray, u: Numbers) -> None:
-    lost, unread = (np.asarray(~np.isfinite(x).all(1)) for x in (states, y))
+def _raise_for_functions(
+    model: StateSpace, states: np.ndarray, unread: np.ndarray, u: Numbers
+) -> None:
+    lost = np.asarray(~np.isfinite(states).all(1))
     for step in np.flatnonzero(lost | unread)[:1]:
         name, step = ("dynamics", step - 1) if lost[step] else ("output", step)
         if name == "dynamics" and model.noise and step >= 0:
@@ -101,6 +114,7 @@ def _simulate_with_padding(
     key: PRNGKeyArray, model: StateSpace, u: Numbers, steps: int | None
 ) -> tuple[Array, Array]:
     u, steps = as_inputs(model, None if u is None else np.asarray(u), steps)
+    check_rows(model, steps)
     varying = varying_arrays(model)
     room = room_for(
         steps, model.n + model.p + sum(math.prod(x.shape[1:]) for x in varying.values())
@@ -116,32 +130,23 @@ def _simulate(
 ) -> tuple[Array, Array]:
     model = model.checked()
     u, steps = as_inputs(model, u, steps)
-    dtype, n, p = model.dtype(u), model.n, model.p
-    check_size(steps * (n + p), MOST_RESULT_NUMBERS, "the simulation", "lower steps")
-    model = cast(model, dtype)
-    noise = jax.random.normal(key, (steps + 1, n + p), dtype)
+    model = cast(model, model.dtype(u))
+    check_rows(model, steps if count is None else 0)
+    first, noises = draw_noises(key, model, steps)
 
-    def colour(cov: Array, white: Array) -> Array:
-        return linalg.apply(linalg.factor(cov).root, white)
-
-    def step(x: Array, given: tuple[dict[str, Array], Array | None, Array]) -> tuple[Array, tuple]:
-        varying, u, white = given
-        system = model.at(varying, u)
+    def step(carry: tuple[Array, Memory], given: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
+        (x, memory), (number, varying, u, noise) = carry, given
+        system, sensors = model.at(varying, u), sensors_at(model.quantizer, memory, number)
         x = x if u is None else jnp.where(jnp.isnan(u).any(), jnp.nan, x)
-        z = system.output(x) + colour(system.R, white[n:])
-        following = system.next_state(x) + colour(system.noise_at(x), white[:n])
-        y = model.quantizer.quantize(z)
-        # A quantizer may turn a NaN or an infinity into a reading.
-        return following, (x, y if system.h is None else jnp.where(jnp.isfinite(z), y, jnp.nan))
+        z = noise.output(system, x)
+        y = sensors.read(z, sensors.quantizer.quantize(z), noise.outliers)
+        if system.h is not None or memory is not None:
+            # A quantizer may turn a NaN or an infinity into a reading.
+            y = jnp.where(jnp.isfinite(z), y, jnp.nan if memory is None else jnp.inf)
+        return (noise.next_state(system, x), sensors.remembered(y)), (x, y)
 
-    def run() -> tuple[Array, Array]:
-        first = model.initial_mean + colour(model.initial_cov, noise[0, :n])
-        return loops.scan(step, first, (varying_arrays(model), u, noise[1:]), count=count)[1]
-
-    states, y = kernel(run) if steps else (jnp.zeros((0, n), dtype), jnp.zeros((0, p), dtype))
-    if (glitch := model.quantizer._glitch()) is None:
-        return states, y
-    uniform = jax.random.uniform(jax.random.fold_in(key, 1), (steps, 2, p), dtype)
-    chance, place = uniform.swapaxes(0, 1)
-    outlier = (chance < glitch.reshape(1, -1)) & jnp.isfinite(y)
-    return states, jnp.where(outlier, model.quantizer._outlier_readings(place), y)
+    if not steps:
+        return noises.process, noises.sensor
+    start = first, first_memory(model.quantizer, model.R)
+    each = jnp.arange(steps, dtype=jnp.int32), varying_arrays(model), u, noises
+    return kernel(lambda: loops.scan(step, start, each, count=count)[1])

@@ -125,15 +125,18 @@ class StateSpace:
         return None if period is None else for_each(period, jnp.zeros(self.p)).astype(self.R.dtype)
 
     def lacks_input(
-        self, varying: dict[str, Array], u: Float[Array, " m"], seen: Bool[Array, " p"]
+        self, varying: dict[str, Array], u: Float[Array, " m"], seen: Bool[Array, " p"] | None
     ) -> Bool[Array, ""]:
-        """Whether `u` is infinite, or NaN where it would reach the state or a reading."""
-        given, needed = arrays(self) | varying, jnp.isinf(u) | (not self.is_linear)
-        if "B" in given:
-            needed |= (given["B"] != 0).any(0)
-        if "D" in given:
-            needed |= ((given["D"] != 0) & seen[:, None]).any(0)
-        return (needed & ~jnp.isfinite(u)).any()
+        """Whether `u` is infinite, or NaN where it would reach a reading that is `seen`.
+
+        With None for `seen`, it is about the next state instead.
+        """
+        matrix = "B" if seen is None else "D"
+        functions = (self.dynamics, self.noise) if seen is None else (self.output,)
+        given, needed = arrays(self) | varying, any(x and x.reads_input for x in functions)
+        if matrix in given:
+            needed |= ((given[matrix] != 0) & (True if seen is None else seen[:, None])).any(0)
+        return (jnp.isinf(u) | (needed & jnp.isnan(u))).any()
 
 
 def count_inputs(u: Numbers) -> int | None:
@@ -159,10 +162,17 @@ def _of_functions(model: AnyModel, m: int | None) -> StateSpace:
     fields: dict[str, Any] = {"quantizer": model.quantizer, "inputs": m} | arrays(model)
     lengths, dtype = sizes(model), jnp.result_type(*arrays(model).values())
     n = lengths["n"]
+
+    def signature_of(name: str, *shape: int) -> Signature:
+        source = "outputs of R" if name == "output" else "states of initial_mean"
+        parameters = ("x", (n,)), ("u", None if m is None else (m,))
+        meaning = f"shape {shape}, for the {shape[0]} {source}"
+        return Signature(name, parameters, shape, meaning, dtype)
+
     if callable(model.Q):
-        fields["noise"] = as_function(model.Q, Signature("Q", n, m, (n, n), dtype))
+        fields["noise"] = as_function(model.Q, signature_of("Q", n, n))
     for (name, matrices), size in zip(_MATRICES.items(), (n, lengths["p"]), strict=True):
-        signature = Signature(name, n, m, (size,), dtype)
+        signature = signature_of(name, size)
         function = as_function(getattr(model, name), signature)
         # A noise that is a function is added to the pieces that nonlinear dynamics are cut into.
         linear = function.is_affine and not (name == "dynamics" and "noise" in fields)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxqgsf._arrays import Numbers, as_floats, host_floats
+from jaxqgsf._arrays import Numbers, as_floats, host_floats, with_fields
 from jaxqgsf._model.cells import Bounds, make_bounds
 from jaxqgsf._model.quantizers import SLACK, Quantizer, Rules, glitch_rule
 
@@ -20,7 +20,8 @@ class ThresholdQuantizer(Quantizer):
     Give one list for all channels, or one a channel; these may differ in length.
 
     Args:
-        thresholds: (L - 1,) or (p, L - 1), the rising $q_1, \ldots, q_{L-1}$.
+        thresholds: (L - 1,) or (p, L - 1), the rising $q_1, \ldots, q_{L-1}$. For a known dither,
+            they may be (T, p, L - 1), with a row for each step of the whole log.
         levels: (L,) or (p, L), the readings $\eta_1, \ldots, \eta_L$, in any order.
         glitch: The probability, a scalar or (p,), that a reading is an outlier: any of the
             levels, or a number that is none of them. For one bit, it is twice the chance of a flip.
@@ -52,7 +53,7 @@ class ThresholdQuantizer(Quantizer):
         self._check()
 
     def _channels(self) -> int | None:
-        shapes = np.shape(self.thresholds), np.shape(self.levels)
+        shapes = np.shape(self.thresholds)[self._rows() is not None :], np.shape(self.levels)
         rows = {shape[0] for shape in shapes if len(shape) == 2}
         if (
             any(len(shape) not in (1, 2) for shape in shapes)
@@ -68,6 +69,15 @@ class ThresholdQuantizer(Quantizer):
             raise ValueError(f"glitch is a scalar, or one number a channel; got {shape}")
         return rows.pop() if rows else None
 
+    def _rows(self) -> int | None:
+        return len(self.thresholds) if np.ndim(self.thresholds) == 3 else None
+
+    def _at(self, number: Array | int) -> "ThresholdQuantizer":
+        if self._rows() is None:
+            return self
+        row = jax.lax.dynamic_index_in_dim(self.thresholds, number, 0, False)
+        return with_fields(self, thresholds=row)
+
     def _rules(self, xp: ModuleType) -> Rules:
         # Shorter rows are padded with infinite thresholds.
         edges, used = self.thresholds, self.thresholds < xp.inf
@@ -78,6 +88,7 @@ class ThresholdQuantizer(Quantizer):
             "levels must be finite": xp.isfinite(self.levels),
         }
         if xp is np:
+            used = used if self._rows() is None else used.any(0)
             rows = np.broadcast_arrays(np.atleast_2d(self.levels), np.insert(used, 0, True, -1))
             distinct = [len(set(row[kept])) == kept.sum() for row, kept in zip(*rows, strict=True)]
             rules["levels must differ from each other"] = distinct

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxqgsf._arrays import AnyArray, Numbers, as_floats, is_real, with_fields
 from jaxqgsf._gaussian.arithmetic import epsilon
 from jaxqgsf._model.cells import Bounds, make_bounds
-from jaxqgsf._model.quantizers import SLACK, Quantizer, Rules, for_each, glitch_rule
+from jaxqgsf._model.quantizers import SLACK, Quantizer, Rules, change_of, for_each, glitch_rule
 
 # If nothing gives the outliers' range, an outlier is any word of 16 bits.
 _WORDS = 2**16
@@ -37,7 +37,8 @@ class UniformQuantizer(Quantizer):
 
     Args:
         step: $\Delta$. A channel with 0 is not quantized; with limits it is the Tobit model.
-        offset: $o$, any one of the readings; with a period, the least.
+        offset: $o$, any one of the readings; with a period, the least. For a known dither, it may
+            be (T, p), with a row for each step of the whole log.
         low: The smallest reading. Its cell is open below.
         high: The largest reading. Its cell is open above.
         rounding: "nearest", or "floor" to truncate, which leaves out the half.
@@ -97,12 +98,44 @@ class UniformQuantizer(Quantizer):
         fields, names = vars(self), ("step", "offset", "low", "high", "period", "glitch", "junk")
         shapes = {name: np.shape(fields[name]) for name in names if fields[name] is not None}
         shapes |= {"junk": shapes["junk"][:-1]} if "junk" in shapes else {}
+        shapes |= {"offset": shapes["offset"][1:]} if self._rows() is not None else {}
         vectors = {shape for shape in shapes.values() if shape}
         if len(vectors) > 1 or any(len(shape) > 1 for shape in vectors):
             raise ValueError(f"the quantizer's numbers are scalars or one a channel; got {shapes}")
         return vectors.pop()[0] if vectors else None
 
+    def _rows(self) -> int | None:
+        return len(self.offset) if np.ndim(self.offset) == 2 else None
+
+    def _at(self, number: Array | int) -> "UniformQuantizer":
+        if self._rows() is None:
+            return self
+        return with_fields(self, offset=jax.lax.dynamic_index_in_dim(self.offset, number, 0, False))
+
+    def _held(self, z: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
+        (step, _, low, high), (y, _) = self._numbers(z), super()._held(z, mean, sd)
+        z, lower, upper, centre, scale = jax.lax.stop_gradient((z, low, high, mean, sd))
+        below, above = jnp.isfinite(lower), jnp.isfinite(upper)
+        # Between limits it stretches with them. With none it follows its prediction, which leaves
+        # the log-likelihood next to nothing to change by, and the gradient next to no noise.
+        width = jnp.where(below & above, upper - lower, jnp.inf)
+        anchor = jnp.where(below, lower, jnp.where(above, upper, centre))
+        shift = change_of(jnp.where(below, low, jnp.where(above, high, mean)))
+        stretch = (change_of(high) - change_of(low)) / width
+        if self.period is None and self.glitch is None:
+            stretch += change_of(sd) / jnp.where(below | above | (scale == 0), jnp.inf, scale)
+        moves = (step == 0) & (lower < z) & (z < upper) & (below | above | (self.glitch is None))
+        y += jnp.where(moves, shift + stretch * (z - anchor), 0)
+        return y, jnp.where(moves, jnp.log1p(stretch), 0).sum()
+
     def _rules(self, xp: ModuleType) -> Rules:
+        if self._rows() is not None:
+            rules = with_fields(self, offset=self.offset[0])._rules(xp)
+            free = xp.isinf(self.low) & xp.isinf(self.high)
+            return rules | {
+                "offset must be finite": xp.isfinite(self.offset),
+                "low and high cannot be readings at every step, if offset varies": free,
+            }
         step, offset, low, high = self.step, self.offset, self.low, self.high
 
         def is_level(limit: AnyArray) -> AnyArray:
@@ -176,7 +209,7 @@ class UniformQuantizer(Quantizer):
 
     def _restored(self, y: Array) -> Array:
         # The reading and the limit are compared in the narrower of their types.
-        step, _, *limits = jax.lax.stop_gradient(self._numbers(y))
+        step, _, *limits = jax.lax.stop_gradient(self._at(0)._numbers(y))
         wide = jnp.promote_types(y.dtype if is_real(y) else float, limits[0].dtype)
         restored = given = y.astype(wide)
         for limit in limits:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxqgsf._arrays import with_fields
 from jaxqgsf._gaussian.arithmetic import epsilon
+from jaxqgsf._model.adaptive import AdaptiveQuantizer
 from jaxqgsf._model.cells import Bounds, make_bounds
 from jaxqgsf._model.quantizers import Quantizer, Rules
 
@@ -54,6 +56,8 @@ class WienerQuantizer(Quantizer):
             raise TypeError(f"quantizer must be a quantizer; got {type(quantizer).__name__}")
         if not (callable(curve) and callable(inverse)):
             raise TypeError("curve and inverse must be functions")
+        if isinstance(quantizer, AdaptiveQuantizer):
+            raise ValueError("a quantizer with a memory cannot go behind a curve")
         if quantizer._period() is not None:
             raise ValueError("behind a curve, a quantizer cannot have a period")
         self.quantizer = quantizer
@@ -61,6 +65,15 @@ class WienerQuantizer(Quantizer):
 
     def _channels(self) -> int | None:
         return self.quantizer._channels()
+
+    def _rows(self) -> int | None:
+        return self.quantizer._rows()
+
+    def _at(self, number: Array | int) -> Quantizer:
+        return with_fields(self, quantizer=self.quantizer._at(number))
+
+    def _held(self, z: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
+        return self.quantizer._held(self.curve(z), jnp.zeros_like(mean), jnp.ones_like(sd))
 
     def _rules(self, xp: ModuleType) -> Rules:
         return self.quantizer._rules(xp)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxqgsf._monte_carlo.processes import exchange
-from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult, Scores, from_arrays, to_arrays
+from jaxqgsf._monte_carlo.scores import MonteCarloResult, Scores, from_arrays, to_arrays
 from jaxqgsf._storage.output import PathLike
 from jaxqgsf._storage.versions import load_arrays, save_arrays
 
@@ -15,10 +15,11 @@ from jaxqgsf._storage.versions import load_arrays, save_arrays
 class FinishedRuns:
     """The scores so far. Each run has its own row, so chunks may come in any order and size."""
 
-    def __init__(self, names: list[str], runs: int, n: int, level: float) -> None:
+    def __init__(self, names: list[str], runs: int, n: int, level: float, has_cost: bool) -> None:
         def blank() -> Scores:
             shapes = {"mse": (runs, n), "nees": runs, "coverage": (runs, n), "log_score": runs}
-            return Scores(**{x: np.full(shapes[x], np.nan) for x in METRICS}, failed={})
+            shapes |= {"cost": runs} if has_cost else {}
+            return Scores(**{k: np.full(x, np.nan) for k, x in shapes.items()}, failed={})
 
         self.result = MonteCarloResult({name: blank() for name in names}, level)
         self.done, self._earlier = np.zeros((2, runs), bool)
@@ -27,7 +28,7 @@ class FinishedRuns:
         """Record `part`, which has a row for each of `runs`. Runs beyond the last are ignored."""
         wanted = runs < len(self.done)
         for name, scores in self.result.items():
-            for metric in METRICS:
+            for metric in scores._metrics:
                 getattr(scores, metric)[runs[wanted]] = getattr(part[name], metric)[wanted]
             scores.failed.update((i, x) for i, x in part[name].failed.items() if i < len(self.done))
         self.done[runs[wanted]] = True
@@ -65,7 +66,8 @@ class FinishedRuns:
 
     def _rows(self, runs: np.ndarray) -> MonteCarloResult:
         def rows(scores: Scores) -> Scores:
-            return Scores(**{x: getattr(scores, x)[runs] for x in METRICS}, failed=scores.failed)
+            chosen = {x: getattr(scores, x)[runs] for x in scores._metrics}
+            return Scores(**chosen, failed=scores.failed)
 
         scores = {k: rows(x) for k, x in self.result.items()}
         return MonteCarloResult(scores, self.result.level, np.flatnonzero(self._earlier))

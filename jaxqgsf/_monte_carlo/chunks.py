@@ -203,7 +203,7 @@ def _firsts(numbers: np.ndarray, width: int) -> np.ndarray:
 
 
 def _scores(numbers: np.ndarray, values: list[np.ndarray], status: Status) -> Scores:
-    rows = dict(zip(METRICS, values, strict=True))
+    rows = dict(zip((*METRICS, "cost"), values, strict=False))
     failed = {}
     for i in np.flatnonzero(status.code):
         failed[int(numbers[i])] = str(jax.tree.map(lambda x, i=i: x[i], status))

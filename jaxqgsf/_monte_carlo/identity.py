@@ -14,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxqgsf._filters.baselines.kalman import KalmanFilter
 from jaxqgsf._filters.baselines.particle import with_key
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method
-from jaxqgsf._model.model import arrays, with_arrays
+from jaxqgsf._model.model import arrays, sizes, with_arrays
+from jaxqgsf._model.quantizers import Quantizer
+from jaxqgsf._model.sensors import first_memory, sensors_at
 from jaxqgsf._model.simulation import simulated
 from jaxqgsf._model.state_space import StateSpace
-from jaxqgsf._monte_carlo.study import Study
+from jaxqgsf._monte_carlo.study import Study, score_run
 
 
 def fingerprint_of(study: Study, *, before_lattice: bool = False) -> str:
@@ -30,15 +33,23 @@ def fingerprint_of(study: Study, *, before_lattice: bool = False) -> str:
     """
     settings = [study.names, study.steps, study.level, *_settings(study, before_lattice)]
     u = study.inputs(study.key)
-    trial = simulated(study.key, study.problem.model, u, study.steps)[1]
+    trial = _closed_trial(study) if study.is_closed else None
+    trial = trial or simulated(study.key, study.problem.model, u, study.steps)[1]
     methods = [with_key(method, study.key) for method in study.methods]
+    functions = study.problem.policy, study.problem.cost
     digest = hashlib.sha256(repr(settings).encode())
-    for leaf in jax.tree.leaves((study.key, _as_released(study.problem.model), methods)):
+    for leaf in jax.tree.leaves((study.key, _as_released(study.problem.model), methods, functions)):
         digest.update(_as_numpy(leaf).tobytes())
     for x in jax.tree.leaves((u, trial)):
         # The last bits are dropped, since they may differ from one machine to another.
         digest.update((np.array(x, np.float32).view(np.uint32) >> 12).tobytes())
     return digest.hexdigest()
+
+
+def _closed_trial(study: Study) -> list[list[Array]]:
+    """The scores of a run with one Gaussian, which is quick, and meets every function."""
+    single = dataclasses.replace(study, methods=(KalmanFilter(),))
+    return [scores for scores, _ in jax.jit(score_run)(single, np.int32(0))]
 
 
 def _as_released(model: StateSpace) -> StateSpace:
@@ -58,7 +69,13 @@ def terms_of(study: Study) -> dict[str, str]:
     """
     model, key = study.problem.model, jax.random.key(0)
     z = jnp.zeros(model.p, model.R.dtype)
-    reading = _program(lambda quantizer, z: quantizer.quantize(z), model.quantizer, z)
+
+    def read(quantizer: Quantizer, z: Array) -> PyTree:
+        memory = first_memory(quantizer, model.R)
+        sensors = sensors_at(quantizer, memory, jnp.int32(0), lambda: (z, z))
+        return sensors.read(z, sensors.quantizer.quantize(z), None), sensors.remembered(z)
+
+    reading = _program(read, model.quantizer, z)
     drawing = "" if study.draw_inputs is None else _program(study.draw_inputs, study.key)
     terms = {
         "JAX's version": jax.__version__,
@@ -72,12 +89,18 @@ def terms_of(study: Study) -> dict[str, str]:
         "methods": " + ".join(study.names),
     }
     terms |= {f"the model's {name}": _digest("", x) for name, x in arrays(model).items()}
-    x, u = model.initial_mean, None if model.inputs is None else jnp.zeros(model.inputs, z.dtype)
-    functions = {"dynamics": model.dynamics, "output": model.output, "Q": model.noise}
-    for name, function in functions.items():
+    m, problem = sizes(model).get("m"), study.problem
+    x, u = model.initial_mean, jnp.zeros(m, z.dtype) if m else None
+    functions = {
+        "the model's dynamics": (model.dynamics, x, u),
+        "the model's output": (model.output, x, u),
+        "the model's Q": (model.noise, x, u),
+        "policy": (problem.policy, x, model.initial_cov),
+        "cost": (problem.cost, x, x, u),
+    }
+    for name, (function, *arguments) in functions.items():
         if function is not None:
-            program = _program(type(function).__call__, function, x, u)
-            terms[f"the model's {name}"] = _digest(program, function)
+            terms[name] = _digest(_program(type(function).__call__, function, *arguments), function)
     for name, method, settings in zip(study.names, study.methods, _settings(study), strict=True):
         terms[f"method {name}"] = _digest(repr(settings), with_key(method, key))
     return terms

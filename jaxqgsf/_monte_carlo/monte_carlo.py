@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxqgsf._arrays import MOST_RESULT_NUMBERS, Numbers, check_count, check_size
+from jaxqgsf._control.loop import Cost, Policy
 from jaxqgsf._filters.filtering import DEFAULT
 from jaxqgsf._filters.method import Method
 from jaxqgsf._model.model import sizes
@@ -43,6 +44,8 @@ def monte_carlo(
     chunk: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    policy: Policy | None = None,
+    cost: Cost | None = None,
 ) -> MonteCarloResult:
     """Simulate many runs, filter each with every method, and score them against the true states.
 
@@ -61,6 +64,9 @@ def monte_carlo(
         checkpoint: A folder to write each finished chunk to. The same call resumes from it, and
             may ask for more runs.
         progress: Whether to show a bar; by default, one appears after two seconds.
+        policy: `policy(mean, cov)` returns the input, as for `simulate`. Each method then closes a
+            loop of its own, and all meet the same noises.
+        cost: `cost(x, mean, u)` returns a number for each step, whose mean is a further score.
 
     Returns:
         Each method's scores for each run. A run that fails is listed there, and does not raise.
@@ -80,11 +86,11 @@ def monte_carlo(
     with agreement() as terms:
         # A run's number is an int32.
         check_count(runs, "runs", most=2**31 - 1)
-        study = make_study(key, model, u, steps, methods, level)
+        study = make_study(key, model, u, steps, methods, level, policy, cost)
         n = sizes(model)["n"]
         size = runs * len(study.names) * (2 * n + 2)
         check_size(size, MOST_RESULT_NUMBERS, "scores", "lower runs")
-        finished = FinishedRuns(list(study.names), runs, n, level)
+        finished = FinishedRuns(list(study.names), runs, n, level, cost is not None)
         fingerprint = ""
         if checkpoint is not None:
             study, fingerprint, earlier = as_it_began(study, first_fingerprint(checkpoint))

@@ -28,6 +28,7 @@ class Scores:
         log_score: (runs,), the filter's log density at the true state; for particles and grids, a
             Gaussian's with their moments.
         failed: The reason, by the number of each run that failed.
+        cost: (runs,), the mean of the study's `cost`, or None if it had none.
     """
 
     mse: Float[np.ndarray, "runs n"]
@@ -35,12 +36,17 @@ class Scores:
     coverage: Float[np.ndarray, "runs n"]
     log_score: Float[np.ndarray, " runs"]
     failed: dict[int, str]
+    cost: Float[np.ndarray, " runs"] | None = None
+
+    @property
+    def _metrics(self) -> tuple[str, ...]:
+        return METRICS if self.cost is None else (*METRICS, "cost")
 
     def mean(self, metric: str) -> Float[np.ndarray, " *n"]:
         """A score's mean over the runs that did not fail.
 
         Args:
-            metric: "mse", "nees", "coverage" or "log_score".
+            metric: "mse", "nees", "coverage", "log_score" or "cost".
 
         Returns:
             (n,) for "mse" and "coverage", else a scalar.
@@ -61,8 +67,8 @@ class Scores:
         return x.std(0, ddof=1) / np.sqrt(len(x)) if len(x) > 1 else np.full(x.shape[1:], np.nan)
 
     def _kept(self, metric: str) -> np.ndarray:
-        if metric not in METRICS:
-            raise ValueError(f"metric must be one of {', '.join(METRICS)}; got {metric!r}")
+        if metric not in self._metrics:
+            raise ValueError(f"metric must be one of {', '.join(self._metrics)}; got {metric!r}")
         return np.delete(getattr(self, metric), list(self.failed), axis=0).astype(float)
 
 
@@ -105,8 +111,13 @@ class MonteCarloResult(Mapping[str, Scores]):
 
     def __str__(self) -> str:
         rows = [["method", "failed", "MSE", "NEES", f"{100 * self.level:g}% coverage", "log score"]]
+        rows[0] += ["cost"] * any(x.cost is not None for x in self.values())
         for name, scores in self.items():
-            columns = [name], [str(len(scores.failed))], *(_cells(scores, x) for x in METRICS)
+            columns = (
+                [name],
+                [str(len(scores.failed))],
+                *(_cells(scores, x) for x in scores._metrics),
+            )
             rows += map(list, itertools.zip_longest(*columns, fillvalue=""))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -161,7 +172,7 @@ def to_arrays(result: MonteCarloResult) -> dict[str, Any]:
     arrays: dict[str, Any] = {"methods": list(result), "level": result.level}
     arrays["earlier_runs"] = np.asarray(result.earlier_runs, np.int64)
     for i, scores in enumerate(result.values()):
-        arrays |= {f"{metric}_{i}": getattr(scores, metric) for metric in METRICS}
+        arrays |= {f"{metric}_{i}": getattr(scores, metric) for metric in scores._metrics}
         arrays[f"failed_runs_{i}"] = np.array(list(scores.failed), np.int64)
         arrays[f"failed_reasons_{i}"] = np.array(
             [x.encode() for x in scores.failed.values()], bytes
@@ -174,7 +185,9 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> MonteCarloResult:
     for i, name in enumerate(arrays["methods"].tolist()):
         reasons = (x.decode() for x in arrays[f"failed_reasons_{i}"].tolist())
         failed = dict(zip(arrays[f"failed_runs_{i}"].tolist(), reasons, strict=True))
-        scores[name] = Scores(**{x: arrays[f"{x}_{i}"] for x in METRICS}, failed=failed)
+        # A cost came with version 3.
+        metrics = {x: arrays[f"{x}_{i}"] for x in METRICS}
+        scores[name] = Scores(**metrics, failed=failed, cost=arrays.get(f"cost_{i}"))
     # Files of version 1 do not list earlier runs.
     earlier = arrays.get("earlier_runs", np.zeros(0, np.int64))
     return MonteCarloResult(scores, float(arrays["level"]), earlier)

@@ -117,9 +117,9 @@ class MixturePass(BackwardPass):
 
     def tape(self, update: Update) -> PyTree:
         step, tape = update.step, update.correction.tape
-        if update.prediction.tape is None:
+        if update.prediction_tape is None:
             return tape, _Linear(update.filtered.components(), step.A, step.drift, step.Q)
-        pieces, (children, bins, merged) = update.prediction.tape
+        pieces, (children, bins, merged) = update.prediction_tape
         linear = pieces.x.means, pieces.roots, pieces.slopes, pieces.leftover + step.Q[..., None]
         moved = Components(children.weights, children.centres, children.residuals)
         return tape, _InPieces(*linear, moved, bins, merged)

@@ -119,7 +119,7 @@ class _Propagation(Sweep):
 
     def _linearised(self, problem: Problem, given: Given) -> tuple[System, System, Array, Bounds]:
         """The step's system, the same linearised, the tangents' offsets in z, and the cells."""
-        (extra, guess, _), step = given.extra, make_step(problem, jnp.int32(0), given)
+        (extra, guess, _), step = given.extra, make_step(problem, given)[0]
         step = self.change(extra, step)
         linear = step._with_tangent_output(guess.point)._with_tangent_dynamics(guess.point).system
         # A sensor that was not read need not be defined.

@@ -17,7 +17,7 @@ from jaxqgsf._arrays import (
     check_size,
 )
 from jaxqgsf._filters.driver import Driver
-from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.filtering import DEFAULT, with_cells
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_failure
 from jaxqgsf._filters.recursion import Update, mixture_size
@@ -77,7 +77,7 @@ def sample_posterior(
     """
     problem = make_problem(model, y, u, method)
     key, samples = as_key(key), check_count(samples, "samples")
-    paths, status = driven(_sample, problem, samples, arrays=(key,))
+    paths, status = driven(_sample, with_cells(problem), samples, arrays=(key,))
     raise_for_failure(problem, status)
     return paths
 

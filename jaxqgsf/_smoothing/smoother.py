@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxqgsf._arrays import MOST_RESULT_NUMBERS, Numbers, check_size
 from jaxqgsf._filters.baselines.point_mass import GridFilter
 from jaxqgsf._filters.driver import Driver
-from jaxqgsf._filters.filtering import DEFAULT
+from jaxqgsf._filters.filtering import DEFAULT, with_cells
 from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Given, Problem, make_problem, raise_for_bad_input
@@ -113,7 +113,7 @@ def smooth(
 
 def run_smoother(problem: Problem, keep_mixtures: bool) -> SmoothResult:
     """`smooth`, without raising for bad values."""
-    return driven(_smooth, problem, keep_mixtures)
+    return driven(_smooth, with_cells(problem), keep_mixtures)
 
 
 def _smooth(driver: Driver, keep_mixtures: bool) -> SmoothResult:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqgsf._storage.output import PathLike, atomic
 
-VERSIONS = {"indicator": 1, "filter state": 3, "monte carlo": 2, "model": 2}
+VERSIONS = {"indicator": 1, "filter state": 4, "monte carlo": 3, "model": 3}
 
 
 def stamp(kind: str) -> dict[str, str | int]:

@@ -71,7 +71,7 @@ def test_thresholds_a_channel_and_a_fixed_interval(tmp_path):
         ("B = [0.005, 0.001]", "B = 1", "B must be 2 x 1"),
         ("Q = 0.01", "Q = 0,01", "line 6"),
         ("Q = 0.01", "Q = -1", "Q must be positive"),
-        ("[model]", "version = 3\n[model]", "version is 3"),
+        ("[model]", "version = 4\n[model]", "version is 4"),
         ("[model]", "[model]\ndt = 1", "continuous = true"),
         ("[model]", "[model]\ncontinuous = true", "needs dt"),
         ("[model]", '[filter]\nmethod = "kalmann"\n[model]', "did you mean kalman"),

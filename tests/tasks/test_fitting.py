@@ -194,7 +194,7 @@ def test_float32():
         ({"free": {"A": np.ones(3, bool)}}, "mask for A"),
         ({"free": []}, "selects nothing"),
         ({"free": "Q"}, r"Q\[0,0\] is zero"),
-        ({"method": qg.ParticleFilter(), "free": "A"}, "no gradient"),
+        ({"method": qg.ParticleFilter()}, "no gradient"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

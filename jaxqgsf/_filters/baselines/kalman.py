@@ -62,8 +62,7 @@ class QKF(Method):
         ```
     """
 
-    def _traits(self, model: StateSpace) -> Traits:
-        return Traits(differentiable=False)
+    _differentiable = False
 
     def correct(self, belief: Mixture, step: Step) -> tuple[Mixture, Float[Array, ""]]:
         y, quantizer = _readings(step, "QKF")
@@ -99,8 +98,10 @@ class UKF(Method):
     beta: float = eqx.field(default=2.0, static=True)
     kappa: float | None = eqx.field(default=None, static=True)
 
+    _differentiable = False
+
     def _traits(self, model: StateSpace) -> Traits:
-        return Traits(differentiable=False, takes_functions=True)
+        return Traits(takes_functions=True)
 
     def _sigma_points(
         self, root: Float[Array, "n d"]
@@ -169,7 +170,7 @@ def _unscented(values: Float[Array, "e points"], spread: float) -> tuple[Array, 
 
 def _readings(step: Step, name: str) -> tuple[Array, Quantizer]:
     if step.y is None or step.quantizer is None:
-        raise ValueError(f"{name} calls the quantizer, so it needs readings, not Cells")
+        raise ValueError(f"{name} calls the quantizer, so it needs readings, not Cells or silence")
     return jnp.where(step.bounds.seen, step.y, 0), step.quantizer
 
 

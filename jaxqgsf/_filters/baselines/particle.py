@@ -60,12 +60,13 @@ class ParticleFilter(NativeMethod):
         default=None, converter=lambda key: None if key is None else as_key(key)
     )
 
+    _differentiable = False
+
     def __check_init__(self) -> None:
         check_count(self.particles, "particles", most=MOST_POINTS)
 
     def _traits(self, model: StateSpace) -> Traits:
         return Traits(
-            differentiable=False,
             takes_functions=True,
             weighs_outliers=True,
             after_a_surprise="recentre",

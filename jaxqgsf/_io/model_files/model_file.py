@@ -23,6 +23,7 @@ from jaxqgsf._io.model_files.tables import (
     parse,
     shaped,
 )
+from jaxqgsf._model.adaptive import SendOnDelta
 from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import AXES, Model, check_covariance, sizes, varying_arrays
 from jaxqgsf._model.quantizers import Quantizer
@@ -39,7 +40,7 @@ _USUALLY_FREE = ("A", "B", "Q", "R", "state_offset")
 _UNIFORM = ("step", "offset", "low", "high", "rounding", "period", "glitch", "junk")
 _KEYS = {
     "model": (*AXES, "continuous", "dt"),
-    "quantizer": (*_UNIFORM, "thresholds", "levels"),
+    "quantizer": (*_UNIFORM, "thresholds", "levels", "delta"),
     "fit": ("free",),
     "simulation": ("steps", "runs", "seed", "input_mean", "input_cov"),
 }
@@ -263,7 +264,7 @@ def _arrays(table: Toml, layout: Layout, states: tuple[str, ...]) -> dict[str, n
 def _quantizer(table: Toml) -> Quantizer:
     if "step" in table and table.keys() <= set(_UNIFORM):
         given: Toml = {k: x if k == "rounding" else numbers(x, k) for k, x in table.items()}
-        return UniformQuantizer(**given)
+        return _fixed(UniformQuantizer(**given))
     if table.keys() - {"glitch"} == {"thresholds", "levels"}:
 
         def rows(name: str) -> np.ndarray | list[np.ndarray]:
@@ -272,8 +273,16 @@ def _quantizer(table: Toml) -> Quantizer:
             return [numbers(row, name) for row in x] if ragged else numbers(x, name)
 
         glitch = numbers(table["glitch"], "glitch") if "glitch" in table else None
-        return ThresholdQuantizer(rows("thresholds"), rows("levels"), glitch=glitch)
-    raise ValueError("[quantizer] needs either step, or thresholds and levels")
+        return _fixed(ThresholdQuantizer(rows("thresholds"), rows("levels"), glitch=glitch))
+    if table.keys() == {"delta"}:
+        return SendOnDelta(numbers(table["delta"], "delta"))
+    raise ValueError("[quantizer] needs either step, or thresholds and levels, or delta alone")
+
+
+def _fixed(quantizer: Quantizer) -> Quantizer:
+    if quantizer._rows() is not None:
+        raise ValueError("the numbers in [quantizer] are scalars or one a channel")
+    return quantizer
 
 
 def _time_base(table: Toml) -> tuple[bool, float | None]:

@@ -1,0 +1,1 @@
+"""Simulation with the filter in the loop, and the gradient of an expected cost."""
