@@ -76,8 +76,10 @@ def first_calls(case: str, verbs: str, readings: str) -> list[float]:
     kalman = jax.jit(peers.dynamax_filter(model_of("encoder") if case == "pendulum" else model))
 
     def call(verb: str) -> Any:
-        result = getattr(qg, verb)(model, y, u, **{"free": ["A", "Q"]} if verb == "fit" else {})
-        return result.log_likelihood if verb == "fit" else result.mean
+        if verb == "fit":
+            # The encoder's position has no noise of its own.
+            return qg.fit(model, y, u, free=["A", "Q[nonzero]" if case == "encoder" else "Q"]).model
+        return getattr(qg, verb)(model, y, u).mean
 
     unit = cpu_seconds(lambda: kalman(None, y, np.zeros((len(y), 0)) if u is None else u))
     return [unit, *(cpu_seconds(functools.partial(call, verb)) for verb in verbs.split())]
@@ -109,6 +111,7 @@ def calls() -> None:
         units, *each = np.array([json.loads(printed) for printed, _ in runs]).T
         for k, (verb, seconds) in enumerate(zip(verbs.split(), each, strict=True)):
             rows.append((case, f"`{verb}`" + ", after `filter`" * k, *seconds, *seconds / units))
+            print(*rows[-1][:2], np.round(rows[-1][2:], 2), file=sys.stderr)
     header = "Seconds: first process", "second", "In dynamax's time: first", "second"
     common.report("first calls", ("Model", "Call", *header), rows)
 
