@@ -168,12 +168,13 @@ class OnlineFilter:
         self._set_inputs(u)
         return self._run(False, False, True, dt)
 
-    def update(self, y: Numbers, u: Numbers = None) -> _Moments:
+    def update(self, y: Numbers, u: Numbers = None, *, dt: float | None = None) -> _Moments:
         """`correct` and then `predict`, for an input that does not depend on this step's estimate.
 
         Args:
             y: (p,), the readings, as for `correct`.
             u: (m,), the inputs that act from this step to the next, if the model has any.
+            dt: The time until then, as for `predict`.
 
         Returns:
             The filtered mean, (n,), and covariance, (n, n), as NumPy arrays.
@@ -189,7 +190,7 @@ class OnlineFilter:
             ```
         """
         self._set_inputs(u)
-        return self._run(self._set_readings(y, None), True, True, None)
+        return self._run(self._set_readings(y, None), True, True, dt)
 
     @property
     def state(self) -> FilterState:
