@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from jaxqgsf._arrays import Numbers, host_floats
 from jaxqgsf._diagnosis.diagnosis import Diagnosis
 from jaxqgsf._filters.filtering import DEFAULT, FilterResult, run_filter
-from jaxqgsf._filters.problem import make_problem, validated
+from jaxqgsf._filters.problem import in_shape, make_problem
 from jaxqgsf._forecasting import Forecast
 from jaxqgsf._indicator.indicator import Indicator
 from jaxqgsf._io.bands import Band, make_band, mixtures_at
@@ -108,7 +108,7 @@ def plot_estimates(
         figure = qg.plot_estimates(result, model, y, truth=states)
         ```
     """
-    problem = validated(make_problem(model, y, u, DEFAULT))
+    problem = in_shape(make_problem(model, y, u, DEFAULT))
     space = problem.model
     check_result(result, space, problem.steps)
     n, p, shown = space.n, space.p, thinned(problem.steps)

@@ -38,7 +38,7 @@ from jaxqgsf._model.continuous import check_rates, over_interval, system_over
 from jaxqgsf._model.model import check_values, varying_arrays, with_arrays
 from jaxqgsf._model.nonlinear import AnyModel, check_model
 from jaxqgsf._model.state_space import StateSpace, state_space
-from jaxqgsf._xla.boundary import partitioned_program
+from jaxqgsf._xla.boundary import Partitioned, partitioned_program, program
 from jaxqgsf._xla.kernel import kernel
 
 Prepare = Callable[[Any], AnyModel] | None
@@ -225,12 +225,19 @@ def _weighted(
     rows = slice(None if varying_arrays(problem.model) else 1)
     first = jax.tree.map(lambda x: x[:, rows], given[:2])
     summary = problem.replace(model=None, y=first[0], u=first[1], count=np.int32(steps))
-    ends = _Ends(maker, jax.device_put(summary), None if dt is None else dt.mean(0), sweep.free)
+    ends = _Ends(maker, summary, None if dt is None else dt.mean(0), sweep.free)
+    # Taking its modules apart at every call would cost as much as filtering a short log.
+    flat = jax.device_put(Partitioned.of(ends))
+
+    @functools.lru_cache(1)
+    def start_at(theta: bytes) -> tuple[StateSpace, Carry]:
+        """The standard errors take many gradients at one theta."""
+        return _start(flat, np.frombuffer(theta))
 
     def call(theta: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, Array, Status]:
         theta, back = theta.astype(float), weights is not None
         extras = dt, np.zeros((steps, sequences)) if weights is None else weights.T
-        model, carry = _start(ends, theta)
+        model, carry = start_at(theta.tobytes())
         numbers = gradient_size(model, carry.belief) + 4 * sequences * model.n**2
         driver = InBlocks(problem.replace(model=model, y=y, u=u))
         last, values, first, varying = driver.forward_backward(sweep, carry, extras, numbers, back)
@@ -238,7 +245,7 @@ def _weighted(
             rows.sum(1) if total is None else total.sum(0)
             for total, rows in zip(first.constant, varying, strict=True)
         ]
-        gradient, statuses = _finish(ends, theta, (slopes, first.belief), last)
+        gradient, statuses = _finish(flat, theta, (slopes, first.belief), last)
         valid = not np.asarray(statuses.code).any()
         valid = valid and (not problem.independent or is_diagonal(np.asarray(model.R)))
         return (values if valid else np.full_like(values, np.nan)).T, gradient, statuses
@@ -246,12 +253,15 @@ def _weighted(
     return call
 
 
-_start = partitioned_program(_Ends.start)
+@program()
+def _start(flat: Partitioned, theta: _Theta) -> tuple[StateSpace, Carry]:
+    return flat.joined().start(theta)
 
 
-@partitioned_program
-def _finish(ends: _Ends, theta: _Theta, slopes: PyTree, last: Carry) -> tuple[_Theta, Status]:
+@program()
+def _finish(flat: Partitioned, theta: _Theta, slopes: PyTree, last: Carry) -> tuple[_Theta, Status]:
     """The gradient for theta, from those for the model's free leaves and the first belief."""
+    ends: _Ends = flat.joined()
 
     def paired(theta: Array) -> tuple[Array, StateSpace]:
         model, carry = ends.start(theta)

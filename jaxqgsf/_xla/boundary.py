@@ -126,15 +126,15 @@ def partitioned_program(function: _Function) -> _Function:
 
     @program()
     @functools.wraps(function)
-    def partitioned(arguments: _Partitioned) -> _Partitioned:
-        return _Partitioned.of(function(*arguments.joined()))
+    def partitioned(arguments: Partitioned) -> Partitioned:
+        return Partitioned.of(function(*arguments.joined()))
 
-    return cast(_Function, lambda *arguments: partitioned(_Partitioned.of(arguments)).joined())
+    return cast(_Function, lambda *arguments: partitioned(Partitioned.of(arguments)).joined())
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Partitioned:
+class Partitioned:
     """A pytree's arrays, and its other leaves. Each has None in the places of the other."""
 
     arrays: list[Array | None]
@@ -142,7 +142,7 @@ class _Partitioned:
     structure: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: PyTree) -> "_Partitioned":
+    def of(cls, tree: PyTree) -> "Partitioned":
         leaves, structure = jax.tree.flatten(tree)
         is_array = [isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves]
         arrays = [x if kind else None for x, kind in zip(leaves, is_array, strict=True)]
