@@ -66,6 +66,7 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments.single_precision
 	$(BIN)/python -m experiments.large
 	$(BIN)/python -m experiments.growth
+	$(BIN)/python -m experiments.reading
 
 indicators: .venv/.base
 	$(BIN)/python -m experiments.ship_indicators

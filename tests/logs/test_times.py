@@ -208,3 +208,9 @@ def test_a_live_log_names_the_rows_that_it_skips():
 def test_many_bad_stamps_are_an_error(read):
     with pytest.raises(ValueError, match=r"row 14.*'soon' is not a time"):
         read([*written("%Y-%m-%d %H:%M:%S"), *["soon"] * 5])
+
+
+def test_dates_that_contradict_a_setting_are_not_skipped(read):
+    stamps = written("%m/%d/%Y", datetime(2031, 3, 1), DAY, 13)
+    with pytest.raises(ValueError, match=r"row 14.*'03/13/2031'"):
+        read(stamps, day_first=True)

@@ -8,6 +8,7 @@ from typing import IO, cast
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxqgsf._io.logs.dates import is_time
 from jaxqgsf._io.logs.faults import fault, plural, rows_at, shown
 from jaxqgsf._io.logs.files import open_log
 from jaxqgsf._io.logs.frame import Frame
@@ -133,13 +134,16 @@ class Reader:
             self.layout = dataclasses.replace(self.layout, year_first=True)
         if not (bad := np.isnan(seconds)).any():
             return frame, name, text, seconds
-        if self.may_decide and bad.mean() <= FEW and self.layout.bad_times is None:
+        cell = text[bad.argmax()]
+        told = self.layout.time_format or self.layout.day_first is not None
+        # A sound date that a setting does not fit shows that the other rows may be misread.
+        stray = bad.mean() <= FEW and not (told and is_time(cell))
+        if self.may_decide and stray and self.layout.bad_times is None:
             self.layout = dataclasses.replace(self.layout, bad_times="skip")
         if self.layout.bad_times != "skip" or (bad.all() and not self.live):
-            raise time.unreadable(text[bad.argmax()], frame.lines[bad.argmax()])
+            raise time.unreadable(cell, frame.lines[bad.argmax()])
         self._notes.append(
-            f"Left out, since {shown(text[bad.argmax()])} is no time like the others: "
-            f"{rows_at(frame.lines[bad])}."
+            f"Left out, since {shown(cell)} is not a valid time: {rows_at(frame.lines[bad])}."
         )
         if bad.all():
             del self._notes[:-_NOTES_KEPT]

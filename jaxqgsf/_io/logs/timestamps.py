@@ -233,8 +233,11 @@ class TimeColumn:
 
 
 class _Disorder:
-    """The share of `bad` stamps, the `falls` against the log's direction, the `span` of the
-    times, and their greatest `leap` over the usual one."""
+    """How badly one reading of the dates fits the rows.
+
+    `bad` is the share of stamps that do not exist, `falls` counts the steps against the log's
+    direction, `span` is the log's length, and `leap` its longest interval over the usual one.
+    """
 
     def __init__(self, ticks: Ticks) -> None:
         good = ticks[~np.isnan(ticks)]
