@@ -43,8 +43,8 @@ from jaxqgsf._model.nonlinear import AnyModel
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.boundary import compiled, standard_arithmetic
 
-# Runs side by side on an accelerator. A CPU core is as quick with one after another.
-_ON_AN_ACCELERATOR = 64
+# How many runs go side by side. A CPU core is about as quick with one after another.
+_WIDTH_ON_CPU, _WIDTH_ELSEWHERE = 1, 64
 
 
 def expected_cost(
@@ -179,7 +179,7 @@ def _averaged(
     pilot: bool,
 ) -> tuple[PyTree, Status]:
     """Each batch's mean of `run(number, baseline)[0]`. A `pilot` gives the first baseline."""
-    width = 1 if jax.default_backend() == "cpu" else min(runs, _ON_AN_ACCELERATOR)
+    width = min(runs, _WIDTH_ON_CPU if jax.default_backend() == "cpu" else _WIDTH_ELSEWHERE)
     rounds = -(-runs // width)
 
     @jax.jit

@@ -54,7 +54,8 @@ class OnlineFilter:
         log_likelihood: That of the readings that it has been given.
         glitch_probability: (p,), that each of the last readings was an outlier; or None if the
             quantizer has no `glitch`.
-        reliable: False after a reading far from its prediction, as in a `FilterResult`.
+        reliable: False after a reading far from its prediction, as in a `FilterResult`, but more
+            cautious: it waits until ordinary readings have outweighed the surprise.
 
     Raises:
         ValueError: For bad input, or a model that varies in time.

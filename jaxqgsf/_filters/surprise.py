@@ -58,7 +58,7 @@ def with_surprise(
 ) -> Float[Array, ""] | None:
     """The sum after this step. One Gaussian has all of its tails, so nothing surprises it."""
     if total is None or problem.traits.after_a_surprise is None:
-        return total
+        return None if total is None else 0 * total
     if correction.surprise is not None:
         return at_least(total + correction.surprise, 0)
     log_likelihood = correction.log_likelihood

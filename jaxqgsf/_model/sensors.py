@@ -44,6 +44,9 @@ class Sensors(NamedTuple):
 
     def bounds(self, y: _Outputs) -> Bounds:
         sent = self.quantizer._bounds(self.as_sent(y))
+        if self.adaptive is not None:
+            # A quantizer that was made as the program runs has not been checked yet.
+            sent = sent._replace(invalid=sent.invalid | ~self.quantizer._is_valid())
         if self.silence is None:
             return sent
         quiet = bounds_of(Cells(*self.silence))
