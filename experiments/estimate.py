@@ -140,7 +140,7 @@ def switched(_: Path, seed: int = 1000) -> None:
         cases = []
         for rows, dwell in ((300, 10), (300, 40), (600, 25), (1000, 100), (1000, 200)):
             truth = pd.Series(switched_signal(rows, dwell, generator))
-            y = step * np.round((truth + noise * generator.normal(size=rows)) / step)
+            y = step * ((truth + noise * generator.normal(size=rows)) / step).round()
             medians = (y.rolling(x, center=True, min_periods=1).median() for x in range(1, 200, 2))
             result = qg.estimate(y.to_numpy())
             own, best = error(result.mean[:, 0], truth), min(error(x, truth) for x in medians)
@@ -154,7 +154,7 @@ def switched(_: Path, seed: int = 1000) -> None:
 def command(log: Path, cache: Path) -> tuple[float, float, int]:
     """Seconds on the clock and of CPU time, and the number of programs in the cache after it."""
     arguments = ["estimate", log, "-o", log.with_name("out.csv"), "--plot", log.with_name("x.png")]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    environment = os.environ | {"JAXQGSF_CACHE": str(cache)}
     before, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "jaxqgsf", *arguments],

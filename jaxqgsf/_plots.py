@@ -4,7 +4,7 @@ import contextlib
 import functools
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -32,6 +32,7 @@ from jaxqgsf._storage.output import PathLike
 from jaxqgsf._xla.boundary import kept
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -55,7 +56,9 @@ class Names(NamedTuple):
 _cells = kept()(Quantizer.cells)
 
 
-def _figure(rows: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
+def _figure(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
@@ -66,7 +69,7 @@ def _figure(rows: int, columns: int, size: tuple[float, float], **shared: Any) -
     return figure, axes
 
 
-def _label(setter: Any, name: str) -> None:
+def _label(setter: Callable[..., object], name: str) -> None:
     """A column's name is shown as it is: a dollar sign starts no formula."""
     setter("".join(x if x.isprintable() else " " for x in name[:60]), parse_math=False)
 
@@ -236,7 +239,7 @@ def draw_cells(
     hidden = f" (the first {n} of {len(names.states)})" if n < len(names.states) else ""
     if n:
         axes[p, 0].set_title("States" + hidden, loc="left", fontsize=10)
-    legend: dict[str, Any] = {}
+    legend: dict[str, Artist] = {}
     for ax in axes[:, 0]:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
             legend.setdefault(label, handle)
@@ -264,9 +267,11 @@ def _draw_bands(
         if gaps.size:
             breaks |= gaps > max(_LONG_GAP * np.median(gaps), np.ptp(time) / 100)
         at = np.flatnonzero(breaks) + 1
-        time, mean, *ends = (np.insert(x.astype(float), at, np.nan) for x in (time, mean, *ends))
+        time, mean, low, high = np.insert(np.array([time, mean, *ends], float), at, np.nan, axis=1)
         ax.plot(time, mean, color=colour, lw=1, label=band.label, zorder=3)
-        ax.fill_between(time, *ends, color=colour, alpha=0.3, lw=0, label="95% interval", zorder=2)
+        ax.fill_between(
+            time, low, high, color=colour, alpha=0.3, lw=0, label="95% interval", zorder=2
+        )
         missing = np.isnan(np.pad(mean, 1, constant_values=np.nan))
         if (alone := missing[:-2] & missing[2:]).any():
             ax.plot(time[alone], mean[alone], ".", color=colour, ms=3, zorder=3)

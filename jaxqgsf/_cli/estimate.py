@@ -18,7 +18,7 @@ from jaxqgsf._cli.arguments import (
 )
 
 
-def _columns(text: str) -> Any:
+def _columns(text: str) -> object:
     return typer.Option(metavar="NAMES", help=text)
 
 

@@ -80,7 +80,7 @@ def _cells(
 
 
 @compiled()
-def _of_readings(quantizer: Quantizer, y: Float[np.ndarray, "T p"] | Cells) -> tuple[Cells, Bounds]:
+def _of_readings(quantizer: Quantizer, y: Float[Array, "T p"] | Cells) -> tuple[Cells, Bounds]:
     if isinstance(y, Cells):
         bounds = quantizer._completed(bounds_of(y))
     else:

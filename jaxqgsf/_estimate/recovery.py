@@ -78,7 +78,7 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
         return False
     # What is absent at a bound, and as large as the way from it, is rain or a motor's load.
     away = np.minimum(y - bounds.low, bounds.high - y)
-    resting = at_bounds(cells, bounds).any(0)[cells.seen]
+    resting = np.logical_or(*at_bounds(cells, bounds))[cells.seen]
     if resting.any() and (~resting).sum() < 3:
         return False
     # Jumps can hide such noise from the model, but not from the second differences.

@@ -91,10 +91,10 @@ def maximise(
     def measure(theta: Vector, basis: Matrix, sizes: Vector) -> tuple[Matrix, Directions | None]:
         reach = np.where(unitless, 0.3, 0.03 * sizes)
         if may_have_ridge(sample, sizes):
-            found = directions_at(objective.gradient, theta, sizes, reach, signs)
-            if found.ridge.any():
-                basis = sizes[:, None] * found.vectors / np.hypot(found.scores, 1)
-                return found.corrected(_curvature(objective, theta, basis, reach)), found
+            directions = directions_at(objective.gradient, theta, sizes, reach, signs)
+            if directions.ridge.any():
+                basis = sizes[:, None] * directions.vectors / np.hypot(directions.scores, 1)
+                return directions.corrected(_curvature(objective, theta, basis, reach)), directions
         return _curvature(objective, theta, basis, reach), None
 
     theta, history = start, [objective.value(start)]
@@ -119,7 +119,7 @@ def maximise(
             basis = moving / np.sqrt((sample**2).sum(0) + sizes**-2)
         before = history[-1]
         most = min(iterations + 1 - len(history), 20 + 3 * len(theta))
-        theta, settled = _climb(objective, theta, before, basis, unitless, most, record)
+        theta, settled = _round(objective, theta, before, basis, unitless, most, record)
         spent = len(history) > iterations
         last = spent or history[-1] - before < 0.1 * objective.tolerance
         if not moving.all():
@@ -168,7 +168,7 @@ def _whitening(information: Matrix, sizes: Vector) -> Matrix:
     return sizes[:, None] * vectors / np.sqrt(np.abs(values) + 1)
 
 
-def _climb(
+def _round(
     objective: Objective,
     origin: Vector,
     level: float,
@@ -206,10 +206,10 @@ def _climb(
     zero = np.zeros(basis.shape[-1])
     gtol = 0.3 * (objective.tolerance / len(zero)) ** 0.5
     options = {"maxiter": iterations, "maxcor": 40, "ftol": 0, "gtol": gtol, "maxls": 12}
-    found = minimize(loss, zero, jac=True, method="L-BFGS-B", callback=note, options=options)
+    result = minimize(loss, zero, jac=True, method="L-BFGS-B", callback=note, options=options)
     if highest > recorded:
         record(highest)
-    return best, bool(found.success) and highest - level < 10
+    return best, bool(result.success) and highest - level < 10
 
 
 def _curvature(objective: Objective, theta: Vector, basis: Matrix, reach: Vector) -> Matrix:
@@ -288,13 +288,13 @@ def _off_plateau(
     The logarithm of a variance that has collapsed has no slope left, even if it should grow again.
     """
     # Among so many probes, one would be higher by a jump alone.
-    best, found = value + objective.tolerance * (5 if objective.noisy else 1), None
+    best, higher = value + objective.tolerance * (5 if objective.noisy else 1), None
     for j in np.flatnonzero(np.diag(cov) > (0.5 * sizes) ** 2):
         for distance in _PROBES:
             trial = theta + distance * sizes[j] * (np.arange(len(theta)) == j)
             if (height := objective.value(trial)) > best:
-                best, found = height, trial
-    return best, found
+                best, higher = height, trial
+    return best, higher
 
 
 def _undetermined(

@@ -1,7 +1,7 @@
 """Credible bands for the outputs and the states, from the mixtures themselves."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ def make_band(
     label: str,
     states: Mixture,
     model: Model | StateSpace,
-    u: Float[Any, "T m"] | None,
+    u: Float[Array | np.ndarray, "T m"] | None,
     steps: Int[np.ndarray, " S"],
     time: Float[np.ndarray, " S"],
 ) -> Band:

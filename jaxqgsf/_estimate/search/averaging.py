@@ -15,10 +15,11 @@ from jaxtyping import Float
 
 from jaxqgsf._estimate.detectors.moves import Series
 from jaxqgsf._estimate.search.jumps import Choice
-from jaxqgsf._estimate.search.likelihood import Likelihood
+from jaxqgsf._estimate.search.likelihood import Likelihood, Posterior
 from jaxqgsf._estimate.search.optimise import Fitted
 from jaxqgsf._estimate.search.readings import Signal
 from jaxqgsf._estimate.search.transitions import first_pair, models_over
+from jaxqgsf._filters.gsf.gsf import GSF
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.structural.kinds import Trend
@@ -33,6 +34,8 @@ _PACES = (2.5, 0.4, 0.15)
 _SWITCHES, _STRETCHES = 15, 200
 # Where runs of equal readings are shorter, the exact smoother changes the band by a few percent.
 _SHORTEST_RUN = 6
+# On two states this is within 0.01 deviations of the default, in a third of the time.
+_CAPACITY = 32
 
 Moments = tuple[Series, Series]
 
@@ -40,7 +43,8 @@ Moments = tuple[Series, Series]
 def average(choice: Choice, paced: bool, on_pass: Callable[[], object]) -> tuple[Moments, Moments]:
     """The means and variances of the signal, and of the output, which has the noise too."""
     signals, prior = _members(choice.fits, paced)
-    likelihood, posteriors = Likelihood(choice.readings), [choice.posterior]
+    likelihood = Likelihood(choice.readings)
+    posteriors: list[Posterior | None] = [choice.posterior]
     for signal in signals[1:]:
         on_pass()
         posteriors.append(likelihood.posterior(signal))
@@ -80,12 +84,13 @@ def _correction(likelihood: Likelihood, fits: Sequence[Fitted]) -> Moments:
     start = {"initial_mean": models.mean[0, ::2], "initial_cov": models.cov[0, ::2, ::2]}
     with jax.enable_x64(True):
         model = Model(A=A, C=np.eye(1, 2), Q=(Q + Q.mT) / 2, R=signal.R, **start, quantizer=None)
-        exact = smooth(model, Cells(readings.lower, readings.upper))
+        exact = smooth(model, Cells(readings.lower, readings.upper), method=GSF(capacity=_CAPACITY))
     if not exact.ok or (rough := likelihood.posterior(signal)) is None:
         return none
     shift = np.asarray(exact.mean)[:, 0] - rough.signal[0]
     growth = np.asarray(exact.cov)[:, 0, 0] / rough.signal[1] - 1
-    return np.where(exact.reliable, shift, 0), np.where(exact.reliable, np.maximum(growth, 0), 0)
+    shift, growth = np.where(np.asarray(exact.reliable), [shift, np.maximum(growth, 0)], 0)
+    return shift, growth
 
 
 def _members(fits: Sequence[Fitted], paced: bool) -> tuple[list[Signal], Float[np.ndarray, " K"]]:

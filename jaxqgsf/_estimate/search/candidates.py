@@ -136,10 +136,10 @@ def season(scales: Scales, period: float, harmonics: int, known: bool) -> Term:
         )
 
     if known:
-        return Term("season", build, [-1.0, -2.0], [1.5, 1.5], 1.0, pairs=harmonics)
+        return Term("season", build, [-1.0, -3.0], [1.5, 1.5], 1.0, pairs=harmonics)
     cost = 1 + math.log(scales.span / scales.interval)
     return Term(
-        "season", build, [-1.0, -2.0, 0.0], [1.5, 1.5, 0.3], cost, [0.3, 0.3, 0.03], harmonics
+        "season", build, [-1.0, -3.0, 0.0], [1.5, 1.5, 0.3], cost, [0.3, 0.3, 0.03], harmonics
     )
 
 

@@ -111,7 +111,9 @@ class Likelihood:
         if sites is None:
             # Kalman's view of the cells.
             width = np.where(self.cells[:, 2] < _OPEN, self.cells[:, 2], self.readings.step)
-            sites = Site(0 * width, 0 * width, self.cells[:, 3] / (models.R[0] + width**2 / 12))
+            sites = Site._make(
+                np.outer([0, 0, 1], self.cells[:, 3] / (models.R[0] + width**2 / 12))
+            )
         for _ in range(_MOST_SWEEPS):
             with jax.enable_x64(True):
                 sites, largest, sweep = self._sweep(models, sites, states)
@@ -140,5 +142,9 @@ class Likelihood:
             later, rows = backward(later, models.loading, models.R[0], *kept.pop())
             *rows, gradient = jax.tree.map(np.asarray, rows)
             results.append((*rows, Moves(*(x[..., states].copy() for x in gradient))))
-        sites, moved, *rows = jax.tree.map(lambda *x: np.concatenate(x), *results[::-1])
-        return sites, moved.max(), _Sweep(*rows, (np.asarray(later[0]), np.asarray(later[1])))
+        sites, moved, cavity, gradient = jax.tree.map(lambda *x: np.concatenate(x), *results[::-1])
+        return (
+            sites,
+            moved.max(),
+            _Sweep(cavity, gradient, (np.asarray(later[0]), np.asarray(later[1]))),
+        )

@@ -14,6 +14,7 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -27,6 +28,8 @@ from jaxqgsf._xla.kernel import kernel
 FEW_PAIRS, PAIRS = 2, 8
 # Long enough to hide the cost of a call, and short enough that a short log pays for little padding.
 STEPS = 512
+
+Vector = Float[Array | np.ndarray, " n"]
 
 
 class Moves(NamedTuple):
@@ -68,15 +71,15 @@ def _masks(n: int) -> tuple[Array, Array]:
 
 @program()
 def forward(
-    start: Moments, loading: Array, moves: Moves, offsets: Array, sites: Site
+    start: Moments, loading: Vector, moves: Moves, offsets: Vector, sites: Site
 ) -> tuple[Moments, tuple[Update, Moments]]:
     """Kalman's filter on the sites. The signal is `loading @ x + offset`."""
-    diagonal, beside = _masks(len(loading))
+    row, (diagonal, beside) = jnp.asarray(loading), _masks(len(loading))
 
     def step(belief: Moments, given: tuple[Moves, Array, Site]) -> tuple[Moments, tuple]:
-        (move, offset, site), cross = given, times(loading, belief[1])
-        update = Update(site, (loading * belief[0]).sum() + offset, (loading * cross).sum(), cross)
-        mean, cov = absorb(belief, loading, update)
+        (move, offset, site), cross = given, times(row, belief[1])
+        update = Update(site, (row * belief[0]).sum() + offset, (row * cross).sum(), cross)
+        mean, cov = absorb(belief, row, update)
         noise = diagonal * move.Q[0][None] + beside * move.Q[1][None]
         following = _banded(move.A, _banded(move.A, cov), 1) + noise
         return (_banded(move.A, mean) + move.drift, following), (update, (mean, cov))
@@ -86,13 +89,18 @@ def forward(
 
 @program()
 def backward(
-    end: Moments, loading: Array, R: Array, A: Array, cells: Array, filtered: tuple[Update, Moments]
+    end: Moments,
+    loading: Vector,
+    R: Array,
+    A: Array,
+    cells: Array,
+    filtered: tuple[Update, Moments],
 ) -> tuple[Moments, tuple[Site, Scalar, Cavity, Moves]]:
     """The new sites, how far each moved the signal, the cavities, and the moves' gradient.
 
     `end` is (r, N) of `renew`. A cell is its two edges, its width, and 1 if it was read or else 0.
     """
-    diagonal, beside = _masks(len(loading))
+    row, (diagonal, beside) = jnp.asarray(loading), _masks(len(loading))
 
     def step(later: Moments, given: tuple[Array, Array, tuple]) -> tuple[Moments, tuple]:
         (r, N), (A, cell, (update, (mean, cov))) = later, given
@@ -108,7 +116,7 @@ def backward(
             (back, _banded(transposed, half, 1)),
             functools.partial(_match, cell, R, update),
         )
-        before, *renewed = renew(after, loading, update, match)
+        before, *renewed = renew(after, row, update, match)
         return before, (*renewed, Moves(jnp.stack(of_A), 0.5 * jnp.stack(of_Q), r))
 
     return kernel(lambda: lax.scan(step, end, (A, cells, filtered), reverse=True))

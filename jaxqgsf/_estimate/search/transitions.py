@@ -67,9 +67,10 @@ def models_over(
 
 
 @program()
-def _over_a_tick(rates: Float[Array, "b 2 2 2"], tick: Array) -> tuple[Array, Array]:
+def _over_a_tick(rates: Float[Array, "b 2 2 2"], tick: np.float64) -> tuple[Array, Array]:
     """From each pair's A and Q, the integral of exp(A s), and the noise."""
-    return kernel(lambda: jax.lax.map(lambda x: exact_step(x[0], x[1], tick)[1:], rates))
+    dt = jax.numpy.asarray(tick)
+    return kernel(lambda: jax.lax.map(lambda x: exact_step(x[0], x[1], dt)[1:], rates))
 
 
 def first_pair(bands: Float[np.ndarray, "T 2 n"]) -> Float[np.ndarray, "T 2 2"]:

@@ -151,7 +151,7 @@ def _quantizer_lines(sensors: Sequence[Sensor]) -> list[str]:
     ]
 
 
-def _lines(table: Mapping[str, Any]) -> list[str]:
+def _lines(table: Mapping[str, object]) -> list[str]:
     return [f"{key} = {_toml(value)}" for key, value in table.items()]
 
 
