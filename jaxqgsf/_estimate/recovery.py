@@ -16,8 +16,9 @@ from jaxqgsf._estimate.search.scales import scales_of
 
 # A sensor is coarse if the readings' deviation is at most this many steps.
 _COARSE = 4
-# Noise stands apart from a signal that is known this many times better, in variance.
-_APART = 30
+# Noise stands apart from a signal that is known this many times better, in variance. What is
+# switched seldom has quick movements of its own, so less will do there.
+_APART, _APART_BETWEEN_JUMPS = 30, 3
 # A model fails if it misses more than one reading and this share of them, 150 times chance's.
 _MOST_MISSED = 0.01
 
@@ -73,30 +74,27 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     y, step, noise = cells.centres[cells.seen], cells.step, choice.fits[0].signal.R ** 0.5
     if not np.isfinite(cells.upper - cells.lower).any():
         return True
-    # A meter counts up, but for when it is set back.
-    if (y[1:] > y[:-1]).any() and ((y[1:] >= y[:-1]) | (y[1:] < y[:-1] / 10)).all():
+    # A meter counts up, but for when it is set back to about 0.
+    if (y[1:] > y[:-1]).any() and ((y[1:] >= y[:-1]) | (np.abs(y[1:]) < y[:-1] / 10)).all():
         return False
-    # What is absent at a bound, and as large as the way from it, is rain or a motor's load.
-    away = np.minimum(y - bounds.low, bounds.high - y)
-    resting = np.logical_or(*at_bounds(cells, bounds))[cells.seen]
-    if resting.any() and (~resting).sum() < 3:
-        return False
-    # Jumps can hide such noise from the model, but not from the second differences.
-    if resting.mean() > 0.02:
-        unrest = max(noise, np.median(np.abs(np.diff(y[~resting], 2))) / 1.65)
-        if 4 * unrest > np.median(away[~resting]):
-            return False
-        return False
-    # A sensor's noise is everywhere. By chance, no log has so many readings so close together.
+    active = y[~np.logical_or(*at_bounds(cells, bounds))[cells.seen]]
     width = 3 + len(str(len(y)))
-    if (running(np.ptp, y[~resting], width) + step < noise / 10).any() and len(y) > width:
+    # A sensor's noise is everywhere. By chance, no log has so many readings so close together.
+    if len(active) <= width or (running(np.ptp, active, width) + step < noise / 10).any():
+        return False
+    # What is absent at a bound, and as large as the way from it, is rain or a motor's load. Jumps
+    # can hide it from the model, but not from the second differences.
+    unrest = max(noise, np.median(np.abs(np.diff(active, 2))) / 1.65)
+    away = np.median(np.minimum(active - bounds.low, bounds.high - active))
+    if len(active) < 0.98 * len(y) and 4 * unrest > away:
         return False
     # A log that reports on change spends much of its time in long holds, and each row is a change.
     intervals, jumps = np.diff(cells.ticks[cells.seen]), choice.readings.jumps.any()
-    holds = intervals[intervals > 5 * np.median(intervals)] if jumps else intervals[:0]
-    if len(holds) > 2 and holds.sum() > intervals.sum() / 3:
+    holds = intervals[intervals > 5 * np.median(intervals)]
+    if jumps and len(holds) > 2 and holds.sum() > intervals.sum() / 3:
         return False
-    # Through a coarse sensor it can seldom be told from quick movements of a signal that never
-    # jumps, and leaving those out would do worse than the readings themselves.
-    coarse = y.std() <= _COARSE * step and not jumps
-    return not coarse or bool(_APART * np.median(choice.posterior.signal[1][cells.seen]) < noise**2)
+    # Through a coarse sensor it can seldom be told from quick movements of the signal, and leaving
+    # those out would do worse than the readings themselves.
+    variance = np.median(choice.posterior.signal[1][cells.seen])
+    apart = noise**2 > variance * (_APART_BETWEEN_JUMPS if jumps else _APART)
+    return bool(apart or y.std() > _COARSE * step)

@@ -50,6 +50,14 @@ def test_a_smooth_signal_gets_no_jumps_where_its_noise_grows():
     assert "jump" not in notes and rms(mean - truth) < rms(y - truth) / 3
 
 
+@pytest.mark.parametrize(
+    ("truth", "noise"), [(240.0 * (abs(K - 150) > 20), 3 * (abs(K - 150) > 20)), (K / 50 - 40, 1)]
+)
+def test_noise_is_removed_beside_a_power_cut_and_below_zero(truth, noise):
+    y = np.round(truth + noise * NOISE, 1)
+    assert rms(estimated(y, 0.1)[0] - truth) < rms(y - truth) / 3
+
+
 AS_THEY_ARE = {
     "a washer": (np.select([K < 30, K < 70], [3.5 + NOISE / 20, 2548 + 8 * NOISE], LOAD), 0.1),
     "a washer that idles": (np.select([SPELL % 3 == 0, K < 70], [3.5, 2548 + NOISE], LOAD), 0.1),

@@ -206,12 +206,12 @@ def _saturates(distance: Float[np.ndarray, " T"], step: float) -> bool:
     """
     band = max(step, distance.max() / 50)
     at_limit = distance <= step / 2
-    before = np.flatnonzero(at_limit[1:] & ~at_limit[:-1])
-    arrivals = len(before)
+    arrivals = np.sum(at_limit[1:] & ~at_limit[:-1])
     if not arrivals or distance.max() < (4.5 if arrivals > 1 else 8.5) * band:
         return False
-    # What is switched to its extreme was not on its way there a reading earlier.
-    if np.median(distance[before] - 5 * np.abs(distance[before - 1] - distance[before])) > 2 * band:
+    # What jumps between levels rests at the outermost too.
+    moves = np.abs(np.diff(distance))
+    if moves.max() > max(distance.max() / 4, 5 * np.median(moves[~at_limit[:-1]]) + 2 * step):
         return False
     if arrivals == 1 and not (at_limit[:-1] & ~at_limit[1:]).any():
         bends = np.abs(np.diff(distance[~at_limit], 2))

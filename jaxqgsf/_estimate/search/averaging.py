@@ -85,7 +85,8 @@ def _correction(likelihood: Likelihood, fits: Sequence[Fitted]) -> Moments:
     with jax.enable_x64(True):
         model = Model(A=A, C=np.eye(1, 2), Q=(Q + Q.mT) / 2, R=signal.R, **start, quantizer=None)
         exact = smooth(model, Cells(readings.lower, readings.upper), method=GSF(capacity=_CAPACITY))
-    if not exact.ok or (rough := likelihood.posterior(signal)) is None:
+    # From new sites, since another model's leave a trace where the sweeps are slow to settle.
+    if not exact.ok or (rough := Likelihood(readings).posterior(signal)) is None:
         return none
     shift = np.asarray(exact.mean)[:, 0] - rough.signal[0]
     growth = np.asarray(exact.cov)[:, 0, 0] / rough.signal[1] - 1

@@ -24,6 +24,8 @@ _MOST_ROUNDS = 8
 _ROOM = 4
 # That prior is then about this much denser, in nats, than one that did not know the size.
 _COST_OF_A_SIZE = 0.5
+# A jump is taken as certain, which it is not unless it leads by this much.
+_LEAD = 4
 # So many rows give the size of their noise to about a fifth.
 _STRETCH = 32
 
@@ -80,7 +82,8 @@ def with_jumps(readings: Readings, smooth: Choice | None, fit: Search) -> Choice
     choice = choice_for(dataclasses.replace(readings, jumps=jumps), fit)
     if smooth is None or choice is None:
         return smooth or choice
-    return choice if choice.score > smooth.score + _gain_by_uneven_noise(smooth, rows) else smooth
+    lead = choice.score - smooth.score - _gain_by_uneven_noise(smooth, rows)
+    return choice if lead > _LEAD else smooth
 
 
 def _gain_by_uneven_noise(smooth: Choice, rows: np.ndarray) -> float:
