@@ -46,6 +46,10 @@ INNOCENT = {
     "a load that is on for one reading": np.round(
         2 + NOISE / 10 + (K * K % 97 == 1) * (1800 + 9 * NOISE), 1
     ),
+    "two readings in five": np.round(20 + 60 * (K % 5 < 2) + NOISE / 2, 1),
+    "brief loads in a house": np.round(
+        150 + 90 * SQUARE + (K * K % 97 == 1) * (900 + 2 * K) + NOISE
+    ),
     "smooth peaks": np.round(50 * np.exp(-(((K * 1.01) % 50 - 25) ** 2) / 2) + 0.3 * NOISE, 1),
     "a quiet switch across most of a turn": 350.0 * SQUARE,
     "a heater of nearly 2,048 W": np.round(np.where(SQUARE, 2040 + 2 * NOISE, 3 + NOISE / 2)),

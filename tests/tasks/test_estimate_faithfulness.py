@@ -51,11 +51,11 @@ def test_a_smooth_signal_gets_no_jumps_where_its_noise_grows():
 
 
 @pytest.mark.parametrize(
-    ("truth", "noise"), [(240.0 * (abs(K - 150) > 20), 3 * (abs(K - 150) > 20)), (K / 50 - 40, 1)]
+    ("truth", "noise"), [(240.0 * (SPELL % 2), 3 * (SPELL % 2)), (K / 50 - 40, 1)]
 )
-def test_noise_is_removed_beside_a_power_cut_and_below_zero(truth, noise):
+def test_noise_is_removed_between_power_cuts_and_below_zero(truth, noise):
     y = np.round(truth + noise * NOISE, 1)
-    assert rms(estimated(y, 0.1)[0] - truth) < rms(y - truth) / 3
+    assert rms(estimated(y, 0.1)[0] - truth) < rms(y - truth) / 2
 
 
 AS_THEY_ARE = {

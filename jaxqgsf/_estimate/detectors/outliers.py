@@ -59,12 +59,14 @@ def find_outliers(y: Series, times: Series, period: float, rate: float) -> Bool[
         chance = max(rate if expected else _OUTLIER_RATE, outliers.mean())
         excursions = _excursions(y, period, residual, scale, held, jumps, chance, expected)
         outliers = _without_shoulders(_best_apart(excursions, len(y)), residual, scale)
-        if not outliers.any() or (not (expected or period) and _are_signal(y, outliers)):
+        if not outliers.any():
+            return outliers
+        if not (expected or period) and _are_signal(y, outliers, len(jumps) > 1):
             return np.zeros(len(y), bool)
         sizes = np.where(outliers[1:] | outliers[:-1], 0, np.abs(residual) / scale)
-        alone = running(np.sum, np.abs(residual), 5) < 1.5 * np.abs(residual) + 5 * scale
-        jumps = np.sort(np.abs(residual)[alone & (sizes > _JUMP / 2)])
-        scale = scale * max(np.quantile(sizes * (sizes < _JUMP), 0.98) / _GAUSSIAN_TAIL, 1) ** 2
+        lasting = running(np.ptp, calm, 4)[:-1] > np.abs(residual) / 2
+        jumps = np.sort(np.abs(residual)[lasting & (sizes > _JUMP / 2)])
+        scale = scale * max(np.quantile(sizes * (sizes < _JUMP), 0.98) / _GAUSSIAN_TAIL, 1)
     return outliers
 
 
@@ -143,8 +145,8 @@ def _without_shoulders(outliers: np.ndarray, residual: Series, scale: Series) ->
     return outliers
 
 
-def _are_signal(y: Series, outliers: Bool[np.ndarray, " T"]) -> bool:
-    """What only the excursions together can show."""
+def _are_signal(y: Series, outliers: Bool[np.ndarray, " T"], switched: bool) -> bool:
+    """What only the excursions together can show. A `switched` signal has lasting jumps."""
     rest, values, apart = y[~outliers], y[outliers], np.diff(np.unique(y))
     idle = np.mean(rest == y.min())
     if (idle > 0.5 and y.min() == 0) or (idle > 0.25 and values.max() <= rest.max()):
@@ -154,8 +156,15 @@ def _are_signal(y: Series, outliers: Bool[np.ndarray, " T"]) -> bool:
         return len(apart) > 1 or len(values) > max(len(y) / 10, 1)
     if np.ptp(values) == 0:
         return False  # They are one code.
-    if values.min() > 10 * abs(np.median(rest)) and values.std() < values.mean() / 10:
-        return True  # They are one load, switched on from idle.
+    moves, own = np.abs(np.diff(y)), outliers[1:] | outliers[:-1]
+    usual, rivals = np.median(rest), moves[~own] > np.median(moves[own]) * 0.7
+    if rivals.sum() > 2 * own.sum() + 4:
+        return True  # The signal itself moves as far, and more often.
+    alike = np.quantile(np.abs(values - np.median(values)), 0.7) < abs(values.mean() - usual) / 10
+    if y.min() >= 0 and values.min() > 3 * usual and (alike or switched):
+        return True  # They are loads that are briefly on.
+    if len(values) > len(y) / (20 if alike else 4):
+        return True  # They are too many to be faults.
     gaps = np.diff(np.flatnonzero(outliers))
     even = len(gaps) > 2 and 2 < gaps.min() <= _LONGEST_SEASON and not (gaps % gaps.min()).any()
     return bool(even and np.ptp(y) <= 10 * np.ptp(rest))

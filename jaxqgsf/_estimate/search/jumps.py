@@ -82,20 +82,23 @@ def with_jumps(readings: Readings, smooth: Choice | None, fit: Search) -> Choice
     choice = choice_for(dataclasses.replace(readings, jumps=jumps), fit)
     if smooth is None or choice is None:
         return smooth or choice
-    lead = choice.score - smooth.score - _gain_by_uneven_noise(smooth, rows)
+    lead = choice.score - smooth.score - _gain_by_uneven_noise(smooth, choice)
     return choice if lead > _LEAD else smooth
 
 
-def _gain_by_uneven_noise(smooth: Choice, rows: np.ndarray) -> float:
-    """What the likelihood would gain if each stretch had its own noise, which jumps can mimic."""
-    noise = (smooth.posterior.output[0] - smooth.posterior.signal[0])[rows]
-    squares = noise[: len(rows) // _STRETCH * _STRETCH].reshape(-1, _STRETCH) ** 2
-    if len(squares) < 2 or not squares.any() or smooth.readings.step**2 > smooth.fits[0].signal.R:
+def _gain_by_uneven_noise(smooth: Choice, choice: Choice) -> float:
+    """What `smooth` would gain if each stretch had its own noise, which runs of jumps can mimic."""
+    closed = np.isfinite(smooth.readings.upper - smooth.readings.lower)
+    jumps, R = choice.readings.jumps[closed] > 0, smooth.fits[0].signal.R
+    noise = (smooth.posterior.output[0] - smooth.posterior.signal[0])[closed]
+    runs = np.sum(jumps[1:] & jumps[:-1]) > jumps.sum() / 3
+    # Noise that is five times the other model's hides jumps.
+    if not runs or len(noise) < 2 * _STRETCH or R / choice.fits[0].signal.R > 25:
         return 0.0
-    # By the median, so that the few readings beside a true jump do not count. Noise that falls
-    # below a tenth of the usual is no longer the same noise.
-    shares = np.maximum(np.median(squares, 1) / np.median(squares, 1).mean(), 0.01)
-    return max(float(-_STRETCH / 2 * np.log(shares).sum() - 3 * len(shares)), 0.0)
+    # By the median, so that the few readings beside a true jump do not count.
+    sizes = np.median(noise[: len(noise) // _STRETCH * _STRETCH].reshape(-1, _STRETCH) ** 2, 1)
+    sizes = np.maximum(sizes, R / 100)
+    return max(-_STRETCH / 2 * np.log(sizes / sizes.mean()).sum() - 3 * len(sizes), 0.0)
 
 
 def _rounds(own: Readings, jumps: Series) -> Iterator[Choice]:
