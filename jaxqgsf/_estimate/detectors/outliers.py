@@ -66,7 +66,7 @@ def find_outliers(y: Series, times: Series, period: float, rate: float) -> Bool[
         sizes = np.where(outliers[1:] | outliers[:-1], 0, np.abs(residual) / scale)
         lasting = running(np.ptp, calm, 4)[:-1] > np.abs(residual) / 2
         jumps = np.sort(np.abs(residual)[lasting & (sizes > _JUMP / 2)])
-        scale = scale * max(np.quantile(sizes * (sizes < _JUMP), 0.98) / _GAUSSIAN_TAIL, 1)
+        scale = scale * max(np.quantile(sizes * (sizes < _JUMP), 0.98) / _GAUSSIAN_TAIL, 1) ** 2
     return outliers
 
 
