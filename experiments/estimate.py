@@ -129,13 +129,13 @@ def switched_signal(rows: int, dwell: int, generator: np.random.Generator) -> np
     return 30 + levels[changes.cumsum() % len(levels)] + walk + swing
 
 
-def switched(_: Path, seed: int = 1000) -> None:
+def switched(_: Path) -> None:
     """The rival is the centred running median whose width is best, which takes the truth."""
     print(
         "| Step | Noise | Error over the median's | Worst | Over the readings' | Worst | Inside |"
     )
     print("|---|---|---|---|---|---|---|")
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(2000)
     for step, noise in ((0.1, 1), (1, 0.2), (1, 3), (1, 8), (5, 0.5), (5, 2.5), (10, 1), (10, 5)):
         cases = []
         for rows, dwell in ((300, 10), (300, 40), (600, 25), (1000, 100), (1000, 200)):
@@ -172,17 +172,15 @@ def timing(folder: Path) -> None:
     readings = np.round(np.concatenate([tanks.yEst, tanks.yVal[::-1]]) / 1.5) * 1.5
     print("| Sensors | Rows | Cache | Seconds | CPU seconds | Programs compiled |")
     print("|---|---|---|---|---|---|")
-    for sensors, rows in ((1, 1000), (8, 1000), (1, 10_000), (1, 100_000)):
-        with tempfile.TemporaryDirectory() as name:
-            log, cache = Path(name) / "log.csv", Path(name) / "cache"
+    with tempfile.TemporaryDirectory() as name:
+        log, cache, known = Path(name) / "log.csv", Path(name) / "cache", 0
+        for sensors, rows in ((1, 1000), (1, 1000), (8, 1000), (1, 10_000), (1, 100_000)):
             table = {f"s{i}": np.resize(np.roll(readings, 250 * i), rows) for i in range(sensors)}
             pd.DataFrame(table).rename_axis("time").to_csv(log)
-            known = 0
-            for state in ("empty", "warm")[: 2 if (sensors, rows) == (1, 1000) else 1]:
-                clock, cpu, programs = command(log, cache)
-                figures = f"{clock:.1f} | {cpu:.1f} | {programs - known}"
-                print(f"| {sensors} | {rows:,} | {state} | {figures} |")
-                known = programs
+            clock, cpu, programs = command(log, cache)
+            figures = f"{clock:.1f} | {cpu:.1f} | {programs - known}"
+            print(f"| {sensors} | {rows:,} | {'warm' if known else 'empty'} | {figures} |")
+            known = programs
 
 
 if __name__ == "__main__":
