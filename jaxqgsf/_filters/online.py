@@ -24,7 +24,7 @@ from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import system_over
 from jaxqgsf._model.model import sizes, varying_arrays
 from jaxqgsf._model.nonlinear import AnyModel
-from jaxqgsf._model.sensors import missing_reading
+from jaxqgsf._model.sensors import missing_reading, uses_prediction
 from jaxqgsf._model.state_space import state_space
 from jaxqgsf._xla.boundary import OPTIONS, at_once, compiled, takes_options
 from jaxqgsf._xla.kernel import kernel
@@ -104,7 +104,8 @@ class OnlineFilter:
             (asked, told, carry, usual, checked, method), dtype
         )
         self._model, self._sizes, self._timed = model, (n, p, m), None
-        self._count, self.log_likelihood = 0, 0.0
+        self._count, self.log_likelihood, self._corrected = 0, 0.0, False
+        self._one_at_a_time = problem.independent and not uses_prediction(checked.quantizer)
         self.glitch_probability, self.reliable = outliers, True
         self._programs = [
             _program(self._packing, problem.independent, cells, takes_options())
@@ -119,7 +120,8 @@ class OnlineFilter:
     ) -> _Moments:
         """Condition on this step's readings.
 
-        It may be called several times in a step, as sensors with independent noises report.
+        It may be called several times in a step, as the sensors report, unless their noises are
+        correlated or their thresholds follow the prediction.
 
         Args:
             y: (p,), the readings, with NaN for a missing one; or their `Cells`. For one sensor, a
@@ -202,7 +204,7 @@ class OnlineFilter:
         """Whether they are cells."""
         p, cells = self._sizes[1], isinstance(y, Cells)
         if sensors is not None:
-            sensors = [check_count(k, "a sensor's number", 0, p - 1) for k in sensors]
+            sensors = [check_count(k, "a sensor's number", 0, p - 1) for k in np.ravel(sensors)]
             if len(set(sensors)) < len(sensors):
                 raise ValueError(f"sensors must all differ; got {sensors}")
         for first, given in ((0, y.lower), (p, y.upper)) if cells else ((0, y),):
@@ -223,6 +225,11 @@ class OnlineFilter:
         (n, p, m), numbers, timed = self._sizes, self._numbers, dt is not None
         if predicts and self._timed not in (None, timed):
             raise ValueError("give dt at every step, for a model that holds rates, or at none")
+        if corrects and self._corrected and not self._one_at_a_time:
+            raise ValueError(
+                "give all of a step's readings in one call, since R is not diagonal or the "
+                "quantizer uses the prediction; call predict before the next"
+            )
         count, told = self._count + predicts, 2 * p + m + 4
         interval = as_interval(self._model, dt) if timed else np.nan
         numbers[told - 4 : told] = corrects, predicts, interval, count
@@ -231,7 +238,7 @@ class OnlineFilter:
             self._raise_for_failure(buffer, count, cells)
         floats, cov = buffer.view(numbers.dtype), told + 1 + n
         self._numbers, self._count, rest = floats.copy(), count, cov + n * n
-        self._timed = timed if predicts else self._timed
+        self._timed, self._corrected = timed if predicts else self._timed, not predicts
         self.log_likelihood += floats.item(rest)
         self.reliable = floats.item(rest + 1) <= SURPRISING
         if corrects and self.glitch_probability is not None:

@@ -33,8 +33,8 @@ from jaxqgsf._gaussian.bank import Belief
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.mixture import Mixture, normalised, to_mixture
 from jaxqgsf._model.cells import Cells
-from jaxqgsf._model.continuous import check_rates, system_over
-from jaxqgsf._model.model import Model, sizes, varying_arrays
+from jaxqgsf._model.continuous import check_rates, is_discretized, system_over
+from jaxqgsf._model.model import Model, sizes, varying_arrays, with_arrays
 from jaxqgsf._model.nonlinear import AnyModel, check_model
 from jaxqgsf._model.state_space import StateSpace, state_space
 from jaxqgsf._xla.boundary import compiled
@@ -62,8 +62,9 @@ def initial_state(
         ```
     """
     space = state_space(model, inputs or None)
-    y, u = (np.zeros((0, k), space.dtype()) for k in (space.p, sizes(space).get("m", 0)))
-    problem = make_problem(space, y, u if u.shape[1] else None, method)
+    space = with_arrays(space, {name: x[:1] for name, x in varying_arrays(space).items()})
+    y, u = (np.zeros((1, k), space.dtype()) for k in (space.p, sizes(space).get("m", 0)))
+    problem = make_problem(space, y, u if u.size else None, method)
     state = traced(_prior, (), problem, ())
     raise_for_bad_input(problem, state.status)
     return state
@@ -167,6 +168,8 @@ def predict(
 
 def as_interval(model: AnyModel, dt: Numbers) -> AnyArray:
     check_rates(model)
+    if is_discretized(model):
+        raise ValueError("dt is for a model that holds rates, and this one came from discretize")
     interval = host_floats(dt, "dt")
     if interval.ndim or not (is_traced(interval) or 0 <= float(interval) < np.inf):
         raise ValueError(f"dt must be one number, finite and not negative; got {dt}")

@@ -18,6 +18,7 @@ from jaxqgsf._fitting.parameters import Parameters, parameters_of
 from jaxqgsf._fitting.selection import Free
 from jaxqgsf._model.model import Model
 from jaxqgsf._model.nonlinear import AnyModel
+from jaxqgsf._model.sensors import uses_prediction
 from jaxqgsf._model.structural.parts import Parts
 from jaxqgsf._progress import progress_bar
 from jaxqgsf._xla.boundary import partitioned_program, standard_arithmetic
@@ -216,6 +217,11 @@ def _result(free: Parameters, maximum: Maximum, iterations: int) -> FitResult:
         )
     if undetermined:
         message += f"; the data do not determine {', '.join(undetermined)}"
+    if uses_prediction(model.quantizer):
+        message += (
+            "; the thresholds follow each model that is tried, so these readings say little of it: "
+            "fit the cells that filter gives with the sensor's own model"
+        )
     history = np.array(maximum.history)
     return FitResult(
         model=free.model(theta) if model is None else model,

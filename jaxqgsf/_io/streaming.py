@@ -21,6 +21,7 @@ from jaxqgsf._io.timeline import failure, readings_at, standing_still, usual_int
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import Model, sizes
+from jaxqgsf._model.sensors import missing_reading
 from jaxqgsf._storage.output import Report
 from jaxqgsf._storage.versions import load_arrays, save_arrays
 
@@ -123,6 +124,8 @@ class LiveFilter:
         if last.time is not None and interval < 0:
             raise fault(row.source, _NOT_LATER, row.lines[0])
         y = self._readings(row, 2)
+        if not isinstance(y, Cells):
+            y[0] = missing_reading(self.file.model.quantizer)
         u = np.vstack([row.inputs if last.time is None else last.inputs, row.inputs])
         result = self._filter(discretize(self.file.model, [interval, 0.0]), self.state, row, y, u)
         return result, StepCounter(time, row.inputs[0].tolist())

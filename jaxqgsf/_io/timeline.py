@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxqgsf._filters.filtering import FilterResult
+from jaxqgsf._filters.filtering import FilterResult, run_filter
 from jaxqgsf._filters.method import Method
 from jaxqgsf._filters.problem import Problem, bad_reading, make_problem
 from jaxqgsf._filters.state import FilterState
@@ -24,6 +24,7 @@ from jaxqgsf._io.model_files.model_file import ModelFile, read_model_file
 from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.continuous import discretize
 from jaxqgsf._model.model import AXES, Model, arrays, replace, sizes, varying_arrays, with_arrays
+from jaxqgsf._model.sensors import is_fixed
 from jaxqgsf._plots import Names, check_result, draw_estimates, thinned
 from jaxqgsf._smoothing.smoother import SmoothResult
 from jaxqgsf._storage.output import PathLike
@@ -162,7 +163,10 @@ class Timeline:
         if log.seconds is not None:
             axis = f"seconds from {axis} = {log.time_text[0]}"
         names = Names(axis, log.output_names, self._file.states)
-        y = jax.tree.map(lambda x: np.asarray(x)[self._plotted_steps()], self.y)
+        y = self.y
+        if not is_fixed(self.model.quantizer):
+            y = run_filter(make_problem(self.model, y, self.u, self.method)).cells
+        y = jax.tree.map(lambda x: np.asarray(x)[self._plotted_steps()], y)
         return draw_estimates(self.model, y, bands, names)
 
     def _check(self, status: Status) -> None:
@@ -206,6 +210,11 @@ def read_timeline(file: ModelFile, path: PathLike) -> Timeline:
     u = log.inputs[latest] if log.input_names else None
     y = readings_at(log, file, rows, len(instants))
     time = rows.astype(float) if log.seconds is None else log.seconds
+    if not is_fixed(model.quantizer):
+        notes.append(
+            "With delta, any step with no value counts as silence, even in an outage; cut the log "
+            "where the logger was down."
+        )
     notes = [f"{log.source}: {note}" for note in (*notes, *log.notes)]
     return Timeline(
         standing_still(model, instants), y, u, file.method, rows, time, notes, file, log, instants

@@ -110,6 +110,10 @@ class AdaptiveQuantizer(Quantizer):
         """
         return memory
 
+    def _received(self, memory: _Memory, y: _Outputs) -> _Outputs:
+        """The readings, with NaN for any that stands for silence."""
+        return y
+
     def quantize(self, z: Array) -> Array:
         raise self._needs_a_log()
 
@@ -130,7 +134,8 @@ class SendOnDelta(AdaptiveQuantizer):
     """Sends the value when it is more than `delta` from the last one sent, as historians do.
 
     The first value is always sent. After that NaN is silence, which says that z is still within
-    `delta` of the last value. Give a reading that is truly missing as minus infinity.
+    `delta` of the last value, and so is that value repeated, as in a log that was filled forwards.
+    From the start of an outage until the next value arrives, give minus infinity.
 
     Args:
         delta: A scalar, or (p,) with one for each sensor. With 0 every value is sent.
@@ -169,6 +174,9 @@ class SendOnDelta(AdaptiveQuantizer):
 
     def remember(self, memory: _Memory, y: _Outputs) -> _Memory:
         return jnp.where(jnp.isnan(y), memory, y)
+
+    def _received(self, memory: _Memory, y: _Outputs) -> _Outputs:
+        return jnp.where((y == memory) & (for_each(self.delta, y) > 0), jnp.nan, y)
 
     def _memoryless(self) -> Quantizer:
         return UniformQuantizer(0.0)

@@ -1,6 +1,7 @@
 """Models as people have them: in continuous time, or as another library's state-space object."""
 
 import math
+import weakref
 from typing import Any
 
 import jax
@@ -31,6 +32,8 @@ from jaxqgsf._xla.padding import padded, room_for
 _TAYLOR_TERMS = 12
 # This bounds |A dt| at about 2**38. Beyond that the result is NaN.
 _MOST_DOUBLINGS = 40
+# A mark in the model would keep it from being stacked with others.
+_DISCRETIZED: weakref.WeakValueDictionary[int, Model] = weakref.WeakValueDictionary()
 
 
 @standard_arithmetic()
@@ -90,10 +93,16 @@ def discretize(model: Model, dt: Numbers = None, *, times: Numbers = None) -> Mo
     over = _over_with_padding if padding else _over
     discrete = replace(model, **over(_rates(model), intervals))
     if times is None:
+        _DISCRETIZED[id(discrete)] = discrete
         return discrete
     last = {k: x[-1:].sum(0) if is_varying(k, x) else x for k, x in _rates(model).items()}
     # The constructor takes no clock, so that a model made from this one's arrays has none.
     return with_arrays(discrete, {"_clock": clock_of(times, last)})
+
+
+def is_discretized(model: object) -> bool:
+    """Whether this very object came from `discretize`. Its arrays do not show that."""
+    return id(model) in _DISCRETIZED
 
 
 def _rates(model: object) -> dict[str, Array]:

@@ -43,6 +43,8 @@ class Sensors(NamedTuple):
         return self.quantizer._held(z, edge, jnp.ones_like(z))
 
     def bounds(self, y: _Outputs) -> Bounds:
+        if self.adaptive is not None and self.memory is not None:
+            y = self.adaptive._received(self.memory, y)
         sent = self.quantizer._bounds(self.as_sent(y))
         if self.adaptive is not None:
             # A quantizer that was made as the program runs has not been checked yet.

@@ -48,8 +48,8 @@ class FinishedRuns:
             arrays = load_arrays(path, "monte carlo")
             if (stored := str(arrays["fingerprint"])) not in (fingerprint, earlier):
                 raise ValueError(
-                    f"{folder} holds another study, with a different seed, model, inputs, methods "
-                    "or precision; choose another checkpoint folder"
+                    f"{folder} holds another study, with a different seed, model, inputs, policy, "
+                    "cost, methods or precision; choose another checkpoint folder"
                 )
             runs, part = arrays["runs"], from_arrays(arrays)
             if stored != fingerprint:

@@ -53,8 +53,8 @@ def test_padding_and_sensors_that_did_not_report_are_not_silence():
     fitted = qg.fit(model, [y, y[:9]], free="Q", method=KALMAN)
     each = (qg.log_likelihood(fitted.model, x, method=KALMAN) for x in (y, y[:9]))
     assert fitted.converged and fitted.log_likelihood == pytest.approx(float(sum(each)))
-    missing = qg.filter(model, [1.0, -np.inf, np.nan], method=KALMAN)
-    assert_same(missing.cells.upper[:, 0], np.array([1, np.nan, 1.5]))
+    missing = qg.filter(model, [1.0, -np.inf, np.nan, 1.0], method=KALMAN)
+    assert_same(missing.cells.upper[:, 0], np.array([1, np.nan, 1.5, 1.5]))
 
 
 def test_one_bit_at_the_prediction_follows_the_sign_of_innovations_riccati_equation():

@@ -8,7 +8,7 @@ import pytest
 
 import jaxqgsf as qg
 from tests import plain
-from tests.cases import T, assert_same, bent, compilations, draw, planar, scalar
+from tests.cases import DENSE_R, T, assert_same, bent, compilations, draw, planar, scalar
 
 SMALL, KALMAN = qg.GSF(capacity=4), qg.KalmanFilter()
 PLANT = scalar(2.0, A=1.05, D=None)
@@ -80,6 +80,15 @@ def test_sensors_may_report_one_at_a_time_as_cells_and_at_any_times():
         with pytest.raises(ValueError, match=message):
             call()
     assert online.state.steps == 12
+    with pytest.raises(ValueError, match="came from discretize"):
+        qg.predict(start, qg.discretize(rates, 0.7), u[0], dt=0.7, method=KALMAN)
+
+
+def test_readings_with_correlated_noises_must_come_together():
+    online = qg.OnlineFilter(planar(D=None, R=DENSE_R), method=KALMAN)
+    online.correct(7.0, sensors=0)
+    with pytest.raises(ValueError, match="in one call"):
+        online.correct(7.0, sensors=1)
 
 
 def test_an_input_that_reaches_the_outputs_must_be_given_to_correct():
