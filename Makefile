@@ -27,7 +27,7 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 	$(BIN)/pytest $(BY_FILE)
-	JAXQGSF_KERNELS=0 $(BIN)/pytest -q -n 2 tests/filters/test_contract.py
+	JAXQGSF_KERNELS=0 $(BIN)/pytest $(BY_FILE) -m without_kernels tests/filters tests/tasks
 
 test-quick: .venv/.test
 	$(BIN)/ruff check .

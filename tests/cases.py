@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import functools
+import logging
 import re
 from pathlib import Path
 
@@ -112,15 +113,25 @@ def is_finite(tree):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that grows by one for each program that XLA compiles."""
-    seen = []
+    """A list that grows by one for each new program, whether it is compiled or read from disk."""
+    seen, logger = [], logging.getLogger("jaxqgsf")
 
-    def listen(event, duration, **_):
+    def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(details.get("fun_name"))
 
+    class Loads(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith("Loaded"):
+                seen.append(record.getMessage())
+
+    level, loads = logger.level, Loads()
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(loads)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+        logger.removeHandler(loads)
+        logger.setLevel(level)

@@ -1,23 +1,23 @@
 import gc
 import os
+import tempfile
 
 import jax
-import jaxlib.version
 import pytest
+
+from tests.compiling import optimised, use_older_emitters_where_nothing_is_optimised
 
 # The level of the library's own programs. LLVM's higher ones take a fifth longer to compile.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Tests count compilations and patch the library, so this process keeps no programs on disk.
-jax.config.update("jax_enable_compilation_cache", False)
+jax.config.update("jax_enable_compilation_cache", True)
+jax.config.update("jax_compilation_cache_dir", None)
 for variable in ("JAXQGSF_CACHE", "JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE"):
     os.environ.pop(variable, None)
 # Tracing makes millions of small objects, and little garbage.
 gc.set_threshold(100_000)
 
-# JAX's caches do not know whether a program was optimised, but they do know this context.
-OPTIMISED = jax.make_user_context()
 # From `pytest --durations=0`. The files that are not named follow.
 LONGEST_FIRST = (
     "filters/test_setups.py",
@@ -41,30 +41,33 @@ LONGEST_FIRST = (
 )
 
 
-@pytest.fixture(autouse=True, scope="session")
-def older_emitters_where_nothing_is_optimised():
-    """They compile small programs much sooner. XLA's flag for them would hold for all tests."""
-    if jaxlib.version.__version_info__ >= (0, 11):
-        return
-    from jax._src import compiler
-
-    usual = compiler.get_compile_options
-
-    def options(*arguments, **settings):
-        result = usual(*arguments, **settings)
-        if jax.config.read("jax_disable_most_optimizations"):
-            result.env_option_overrides += [("xla_cpu_use_fusion_emitters", False)]
-        return result
-
-    compiler.get_compile_options = options
+def pytest_configure(config):
+    """All workers, and the processes that they start, share a new cache and leave the user's."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxqgsf-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+    use_older_emitters_where_nothing_is_optimised()
 
 
-@pytest.fixture(autouse=True, scope="session")
-def own_compilation_cache(tmp_path_factory):
-    """Processes that tests start share a cache, and leave the user's alone."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Modules draw their logs as they are imported, with the programs of an unmarked test."""
+    with optimised(False):
+        return (yield)
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch, tmp_path_factory):
+    """A patched library gets a cache of its own, since a program's key does not show a patch."""
+    usual = monkeypatch.setattr
+
+    def apart(*arguments, **settings):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("patched")))
+        usual(*arguments, **settings)
+
+    monkeypatch.setattr = apart
+    return monkeypatch
 
 
 @pytest.fixture(autouse=True)
@@ -79,9 +82,7 @@ def pytest_runtest_protocol(item):
 
     A hook runs before any fixture does, whatever its scope.
     """
-    optimised = item.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", not optimised)
-    with OPTIMISED(optimised):
+    with optimised(item.get_closest_marker("optimised") is not None):
         return (yield)
 
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.special import log_ndtr, logsumexp, softmax
 from scipy.stats import multivariate_normal, norm
 
@@ -174,7 +175,7 @@ def scalar_log_grid(model, lower, upper, x):
     return SimpleNamespace(mean=mean, cov=(weights * (x - mean) ** 2).sum(1)[:, None, None])
 
 
-def nonlinear_grid(model, y, u, x):
+def nonlinear_grid(model, y, u, x, period=0, glitch=0):
     """The filter and the smoother for one state, as a hidden Markov model on the points `x`."""
 
     def values(function, t):
@@ -186,8 +187,10 @@ def nonlinear_grid(model, y, u, x):
         Q = values(model.Q, t) if callable(model.Q) else model.Q.item()
         move = norm.pdf(x[None], values(model.dynamics, t), np.sqrt(Q))
         moves.append(move / move.sum(1, keepdims=True))
-        miss = np.abs(y[t] - values(model.output, t))
+        miss = y[t] - values(model.output, t)
+        miss = np.abs((miss + period / 2) % period - period / 2 if period else miss)
         each = norm.cdf((half - miss) / noise) - norm.cdf((-half - miss) / noise)
+        each = (1 - glitch) * each + glitch * 2 * half / period if glitch else each
         likelihoods.append(np.nanprod(each, 1))
     belief = norm.pdf(x, model.initial_mean.item(), np.sqrt(model.initial_cov.item()))
     belief, filtered, total = belief / belief.sum(), [], 0.0
@@ -208,3 +211,62 @@ def nonlinear_grid(model, y, u, x):
         return SimpleNamespace(mean=mean[:, None], cov=cov, log_likelihood=total)
 
     return moments(filtered), moments(smoothed)
+
+
+def unscented_correction(model, mean, variance, y, u):
+    """For rows of one state: five sigma points over the state and the sensor's noise."""
+    C, D, R, step = (
+        np.asarray(x).item() for x in (model.C, model.D, model.R, model.quantizer.step)
+    )
+    weights = np.array([1 / 3, 1 / 6, 1 / 6, 1 / 6, 1 / 6])
+    away = np.sqrt(3 * variance)[:, None] * [0, 1, -1, 0, 0]
+    z = C * (mean[:, None] + away) + D * u[:, None] + np.sqrt(3 * R) * np.array([0, 0, 0, 1, -1])
+    readings = step * np.round(z / step)
+    misses = readings - (readings @ weights)[:, None]
+    spread, cross = misses**2 @ (weights + np.eye(5)[0] * 2), (misses * away) @ weights
+    gain = np.divide(cross, spread, out=0 * cross, where=np.ptp(readings, 1) > 0)
+    return mean + gain * (y - readings @ weights), variance - gain * cross
+
+
+def particle_filter(model, y, count):
+    """With no inputs or gaps. The outputs are drawn, and those outside their cells are dropped."""
+    random, (A, C, Q, R) = np.random.default_rng(0), (at(model, name, 0) for name in "ACQR")
+
+    def noise(cov):
+        return random.standard_normal((count, len(cov))) @ np.linalg.cholesky(cov).T
+
+    x, moments = np.asarray(model.initial_mean) + noise(np.asarray(model.initial_cov)), []
+    for reading in y:
+        x = x[(abs(x @ C.T + noise(R) - reading) < np.asarray(model.quantizer.step) / 2).all(1)]
+        moments.append((x.mean(0), np.cov(x.T)))
+        x = x[np.arange(count) % len(x)] @ A.T + noise(Q)
+    means, covs = map(np.array, zip(*moments, strict=True))
+    return SimpleNamespace(mean=means, cov=covs)
+
+
+def most_probable_path(model, lower, upper):
+    """Bounded least squares, in all the states and all the outputs, which lie in their cells."""
+    A, C, Q, R, P = (at(model, name, 0) for name in ("A", "C", "Q", "R", "initial_cov"))
+    Q, R, P = (np.linalg.inv(np.linalg.cholesky(x)) for x in (Q, R, P))
+    eye = np.eye(len(lower))
+    states = np.vstack([np.kron(eye[:1], P), np.kron(eye[1:], Q) - np.kron(eye[:-1], Q @ A)])
+    matrix = np.block(
+        [[states, np.zeros((len(states), lower.size))], [-np.kron(eye, R @ C), np.kron(eye, R)]]
+    )
+    target = np.pad(P @ np.asarray(model.initial_mean), (0, len(matrix) - len(P)))
+    free = np.full(len(states), np.inf)
+    bounds = np.r_[-free, lower.ravel()], np.r_[free, upper.ravel()]
+    return lsq_linear(matrix, target, bounds, "bvls").x[: len(states)].reshape(len(eye), -1)
+
+
+def one_gaussian(model, y):
+    """For a random walk in cells of width 1: the filter that keeps only the mean and variance."""
+    (Q, R, variance), mean = (at(model, x, 0).item() for x in ("Q", "R", "initial_cov")), 0.0
+    means = []
+    for reading in y:
+        sd = (variance + R) ** 0.5
+        a, b = (reading - 0.5 - mean) / sd, (reading + 0.5 - mean) / sd
+        low, high = np.exp(-0.5 * np.square([a, b]) - log_interval(a, b)) / (2 * np.pi) ** 0.5
+        means.append(mean := mean + variance / sd * (low - high))
+        variance += Q + (variance / sd) ** 2 * (a * low - b * high - (low - high) ** 2)
+    return SimpleNamespace(mean=np.array(means)[:, None])

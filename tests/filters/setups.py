@@ -4,13 +4,16 @@ Run as a module, it compares values on two devices, which needs a process of its
 """
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxqgsf as qg
-from tests.cases import assert_same, draw, scalar
+from tests import plain
+from tests.cases import assert_same, bent, draw, scalar
+from tests.compiling import optimised, use_older_emitters_where_nothing_is_optimised
 
 
 def _filter(method, model, y, u):
@@ -96,51 +99,62 @@ def stacked(*trees):
 
 
 def _compare_on_two_devices():
-    model, method = scalar(), qg.GSF(capacity=2)
+    """Where the method is beside the point, it is the one that compiles soonest."""
+    model, small, kalman = scalar(), qg.GSF(capacity=2), qg.KalmanFilter()
     u, _, y = draw(model, 5)
     ys, explicit = np.stack([y, y + 10]), make_mesh()
 
-    def in_turn(function):
+    def in_turn(function, model=model):
         return stacked(*(function(model, y, u) for y in ys))
 
     def batched(function):
         return jax.vmap(function, (None, 0, None))
 
-    def mean(model, y, u):
+    def mean(method, model, y, u):
         return qg.filter(model, y, u, method=method).mean
 
-    for mesh in (explicit, make_mesh(jax.sharding.AxisType.Auto)):
+    automatic = make_mesh(jax.sharding.AxisType.Auto)
+    for mesh, method, other in ((explicit, small, model), (automatic, kalman, bent(10.0))):
+        function = functools.partial(mean, method)
         with jax.set_mesh(mesh):
-            found = jax.jit(batched(mean))(model, spread(ys, mesh), u)
-        assert_same(found, in_turn(mean))
-        assert not found.is_fully_replicated
-    assert "xla_cpu_small_call" in jax.jit(over_shards(mean, [1])).lower(model, ys, u).as_text()
+            means = jax.jit(batched(function))(other, spread(ys, mesh), u)
+        assert_same(means, in_turn(function, other))
+        assert not means.is_fully_replicated
+
+    function = functools.partial(mean, qg.ParticleFilter(20))
+    assert_same(jax.jit(over_shards(function, [1]))(model, ys, u), in_turn(function))
+    assert_same(batched(function)(model, spread(ys, explicit), u), in_turn(function))
 
     # The smoother takes a gradient of its own, which must not be summed over the devices.
-    for verb, other in ((_smooth, method), (_filter, qg.ParticleFilter(20))):
-        function = functools.partial(verb, other)
-        expected = in_turn(function)
-        assert_same(jax.jit(over_shards(function, [1]))(model, ys, u), expected)
-        assert_same(batched(function)(model, spread(ys, explicit), u), expected)
+    function = functools.partial(_smooth, small)
+    lowered = jax.jit(over_shards(function, [1])).lower(model, ys, u)
+    assert "xla_cpu_small_call" in lowered.as_text()
+    assert_same(lowered.compile()(model, ys, u), in_turn(function))
+    means = batched(functools.partial(_smooth, kalman))(model, spread(ys, explicit), u)[0]
+    assert_same(means, in_turn(lambda *x: plain.kalman(*x, 100 / 12).smoothed.mean))
 
-    one, gradient = (
-        functools.partial(f, method=method)
-        for f in (qg.log_likelihood, jax.grad(qg.log_likelihood))
-    )
-    expected = in_turn(gradient)
-    total = jax.tree.map(lambda x: x.sum(0), expected)
-    inside = jax.jit(over_shards(gradient, [0, 1]))
-    assert_same(inside(stacked(model, model), ys, u), expected)
+    one = functools.partial(qg.log_likelihood, method=small)
     outside = jax.jit(jax.grad(lambda *x: over_shards(one, [1])(*x).sum()))
-    assert_same(outside(model, ys, u), total)
+    assert_same(outside(model, ys, u), _summed(in_turn(jax.jit(jax.grad(one)))))
+
+    one = functools.partial(qg.log_likelihood, method=kalman)
+    gradient = jax.grad(one)
+    expected = in_turn(jax.jit(gradient))
+    assert_same(jax.jit(over_shards(gradient, [0, 1]))(stacked(model, model), ys, u), expected)
     with jax.set_mesh(explicit):
         assert_same(jax.jit(batched(gradient))(model, spread(ys, explicit), u), expected)
         outside = jax.jit(jax.grad(lambda *x: batched(one)(*x).sum()))
-        assert_same(outside(model, spread(ys, explicit), u), total)
+        assert_same(outside(model, spread(ys, explicit), u), _summed(expected))
+
+
+def _summed(tree):
+    return jax.tree.map(lambda x: x.sum(0), tree)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
-    _compare_on_two_devices()
+    gc.disable()
+    use_older_emitters_where_nothing_is_optimised()
+    with optimised(False):
+        _compare_on_two_devices()

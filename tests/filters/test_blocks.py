@@ -1,6 +1,5 @@
 """A call from Python goes through blocks, and must give what one scan under `jit` gives."""
 
-import contextlib
 import functools
 
 import jax
@@ -9,7 +8,7 @@ import pytest
 
 import jaxqgsf as qg
 from jaxqgsf._filters import driver
-from tests.cases import planar
+from tests.cases import compilations, planar
 
 SMALL = qg.GSF(capacity=4)
 VERBS = {
@@ -37,20 +36,6 @@ def log(steps=70):
     y[14:18, 0] = np.nan
     y[33] += 12 * float(np.max(planar().quantizer.step))
     return y, u
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def note(event, _, **details):
-        names.extend([details.get("fun_name")] if "backend_compile" in event else [])
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def assert_close(found, expected):

@@ -1,6 +1,7 @@
 """What every method promises."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -45,11 +46,34 @@ U, _, Y = draw(MODEL)
 CURVED = {"GSF": qg.GSF(capacity=8)} | {
     name: METHODS[name] for name in ("particle", "grid", "kalman", "UKF", "own method")
 }
-with_every_model = pytest.mark.parametrize(
-    ("make", "method"),
-    [pytest.param(scalar, x, id=name) for name, x in METHODS.items()]
-    + [pytest.param(bent, x, id=f"{name}, nonlinear") for name, x in CURVED.items()],
-)
+
+
+class Poisoned(eqx.Module):
+    """The function, but NaN for one input that no drawn log has."""
+
+    function: Callable
+    level: int = eqx.field(static=True)
+
+    def __call__(self, x, u):
+        return self.function(x, u) + jnp.where(u == self.level, jnp.nan, 0)
+
+
+def nonlinear(*arguments, **changes):
+    model = bent(*arguments, **changes)
+    functions = Poisoned(model.dynamics, 8), Poisoned(model.output, 9)
+    return eqx.tree_at(lambda m: (m.dynamics, m.output), model, functions)
+
+
+def with_models(linear_names, nonlinear_names):
+    marks = {"GSF": pytest.mark.without_kernels}
+    return pytest.mark.parametrize(
+        ("make", "method"),
+        [pytest.param(scalar, METHODS[x], id=x, marks=marks.get(x, ())) for x in linear_names]
+        + [pytest.param(nonlinear, CURVED[x], id=f"{x}, nonlinear") for x in nonlinear_names],
+    )
+
+
+with_every_model = with_models(METHODS, CURVED)
 
 
 @with_every_model
@@ -62,6 +86,7 @@ def test_new_values_need_no_new_compilation(make, method):
     assert not seen and first.ok and second.ok and not np.allclose(first.mean, second.mean)
 
 
+@pytest.mark.without_kernels
 @every_method
 def test_no_readings_give_the_prior_propagated(method):
     found, prior = (
@@ -72,7 +97,10 @@ def test_no_readings_give_the_prior_propagated(method):
     assert error(found, prior) < (0.1 if isinstance(method, qg.ParticleFilter) else 1e-8)
 
 
-@with_every_model
+# Each batch is a program of its own, so most methods take just one kind of model.
+@with_models(
+    [x for x in METHODS if x not in ("particle", "UKF")], ["GSF", "particle", "grid", "UKF"]
+)
 def test_jit_and_vmap_over_models_and_data_with_a_bad_one_among_them(make, method):
     model, y = make(), draw(make())[2]
     models = [model, make(4.0, A=0.5), eqx.tree_at(lambda m: m.Q, model, -model.Q)]
@@ -106,14 +134,47 @@ def test_a_reading_off_the_lattice_names_its_row(make, method):
         qg.filter(make(), y, U, method=method)
 
 
+def test_a_grid_of_two_states_is_taken_up_from_a_file(tmp_path):
+    """Its axes are tilted, and must be read back from the points."""
+    model, method = planar(R=np.eye(2)), qg.GridFilter(40)
+    u, _, y = draw(model, 10)
+    whole = qg.filter(model, y, u, method=method)
+    qg.filter(model, y[:5], u[:5], method=method).final.save(tmp_path / "state.npz")
+    start = qg.FilterState.load(tmp_path / "state.npz")
+    rest = qg.filter(model, y[5:], u[5:], method=method, start=start)
+    assert whole.ok and rest.ok
+    assert_same((rest.mean, rest.cov, rest.final), (whole.mean[5:], whole.cov[5:], whole.final))
+
+
+class Handing(qg.Method):
+    """A user's method that hands each hook on to another's."""
+
+    inner: qg.Method
+
+    def start(self, prior):
+        return self.inner.start(prior)
+
+    def correct(self, belief, step):
+        return self.inner.correct(belief, step)
+
+    def predict(self, belief, step):
+        return self.inner.predict(belief, step)
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in METHODS if x not in ("tree", "own method", "own reduction")]
+)
+def test_the_public_hooks_inside_a_users_method_are_the_method_itself(name):
+    method, y = METHODS[name], with_gaps(Y)
+    handed, own = (qg.filter(MODEL, y, U, method=x) for x in (Handing(method), method))
+    assert handed.ok
+    assert_same(*((x.mean, x.cov, x.log_likelihood) for x in (handed, own)), 1e-7)
+
+
 @pytest.mark.parametrize("method", CURVED.values(), ids=CURVED)
 def test_a_function_that_gives_nan_is_named_with_the_step(method):
-    def poisoned(function, level):
-        return lambda x, u: function(x, u) + jnp.where(u == level, jnp.nan, 0)
-
-    model, y = bent(), draw(bent())[2]
-    broken = (poisoned(model.dynamics, 8), poisoned(model.output, 9))
-    model = eqx.tree_at(lambda m: (m.dynamics, m.output), model, broken)
+    model = nonlinear()
+    y = draw(model)[2]
     for name, level in {"dynamics": 8, "output": 9}.items():
         u = np.where(np.arange(T)[:, None] == 7, level, U)
         with pytest.raises(ValueError, match=rf"at step 7: {name}\(x, u\) is NaN"):
@@ -131,6 +192,7 @@ def test_with_no_step_it_is_the_kalman_filter(name):
     )
 
 
+@pytest.mark.without_kernels
 def test_kalman_filter_adds_the_rounding_noise():
     found, expected = (
         qg.filter(MODEL, Y, U, method=qg.KalmanFilter()),
@@ -140,6 +202,7 @@ def test_kalman_filter_adds_the_rounding_noise():
     assert_same(found.log_likelihood, expected.log_likelihood + T * np.log(10))
 
 
+@pytest.mark.without_kernels
 def test_qkf_and_ukf_in_one_step():
     y, u = np.full(T, 10.0), np.zeros(T)
     gain = 2 * 2.8 / (2 * 2.8**2 + 0.1)
@@ -153,13 +216,19 @@ def test_qkf_and_ukf_in_one_step():
     assert_same(qg.filter(MODEL, y, u, method=qg.UKF()).mean[0, 0], 1 + gain * (10 - 10 / 6))
 
 
-def test_a_collapsed_ukf_variance_is_exactly_zero():
+@pytest.mark.without_kernels
+def test_each_step_of_the_ukf_is_the_textbooks_and_a_collapsed_variance_is_exactly_zero():
     u, _, y = draw(MODEL, 2000)
-    variances = np.asarray(qg.filter(MODEL, y, u, method=qg.UKF()).cov).ravel()
-    assert (variances == 0).any() and variances[variances != 0].min() > 1e-6
+    result = qg.filter(MODEL, y, u, method=qg.UKF())
+    means, variances = np.asarray(result.mean)[:, 0], np.asarray(result.cov)[:, 0, 0]
+    ahead = 0.8 * means[:-1] + 1.5 * u[:-1, 0], 0.64 * variances[:-1] + 1
+    expected = plain.unscented_correction(MODEL, *ahead, y[1:, 0], u[1:, 0])
+    assert_same((means[1:], variances[1:]), expected)
+    collapsed = expected[1] < 1e-9
+    assert collapsed.any() and (variances[1:][collapsed] == 0).all()
 
 
-@pytest.mark.optimised
+@pytest.mark.without_kernels
 def test_the_grid_matches_brute_force_and_particles_converge_to_it():
     y = with_gaps(Y)
     exact = plain.scalar_grid(MODEL, y[:, 0] - 5, y[:, 0] + 5, U, np.linspace(-22, 22, 900))
@@ -216,14 +285,18 @@ def crowded(n, p, **quantizer):
 @functools.cache
 def solved(n, p):
     y = np.array(qg.simulate(1, crowded(n, p), steps=20)[1])
-    return y, qg.filter(crowded(n, p), y, method=qg.RaoBlackwellFilter(20_000))
+    return y, plain.particle_filter(crowded(n, p), y, 200_000)
 
 
-with_and_without_a_bank = pytest.mark.parametrize(("n", "p"), [(2, 2), (3, 3)])
-
-
-@with_and_without_a_bank
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("n", "p", "dtype"),
+    [
+        (2, 2, np.float64),
+        pytest.param(2, 2, np.float32, marks=pytest.mark.without_kernels),
+        pytest.param(3, 3, np.float64, marks=pytest.mark.without_kernels),
+        (3, 3, np.float32),
+    ],
+)
 def test_the_default_takes_a_dense_r_exact_readings_and_far_tails(n, p, dtype):
     def run(model, y):
         found = qg.filter(*jax.tree.map(lambda x: np.asarray(x, dtype), (model, y)))
@@ -244,7 +317,7 @@ def test_the_default_takes_a_dense_r_exact_readings_and_far_tails(n, p, dtype):
     assert error(run(model, far), edge) < 0.01
 
 
-@with_and_without_a_bank
+@pytest.mark.parametrize(("n", "p"), [(2, 2), (3, 3)])
 def test_the_default_takes_readings_that_wrap_and_outliers(n, p):
     y, exact = solved(n, p)
     given = np.vstack([y, y[-1:] + 8 * np.eye(p)[:1]])

@@ -9,8 +9,6 @@ import jaxqgsf as qg
 from jaxqgsf._filters import traced
 from tests.cases import T, assert_same, draw, is_finite, planar, scalar, with_gaps
 
-pytestmark = pytest.mark.optimised
-
 INDICATOR = qg.Indicator.pretrained(8)
 
 
@@ -93,6 +91,7 @@ def test_forward_mode_agrees_with_reverse():
     assert_same(slope, ravel_pytree(gradient(arguments, y))[0] @ ravel_pytree(direction)[0])
 
 
+@pytest.mark.optimised
 def test_gradients_are_finite_in_float32_at_the_extremes():
     for name, (model, _) in (CASES | {"tiny step": (full(step=2.0**-20), ())}).items():
         u, _, y = draw(model)
@@ -130,6 +129,7 @@ def test_gradients_pass_through_kl_merges_and_reach_thresholds(method):
     assert_matches_differences(lambda x: function(x)[0], slopes, model)
 
 
+@pytest.mark.without_kernels
 def test_gradients_reach_a_sensors_curve():
     class Exponential(eqx.Module):
         rate: jax.Array

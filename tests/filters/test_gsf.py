@@ -21,8 +21,7 @@ from tests.cases import (
     total_variation,
     with_gaps,
 )
-
-pytestmark = pytest.mark.optimised
+from tests.compiling import optimised
 
 EYE = np.eye(2)
 QUIET = dict(A=1.0, B=0.0, C=1.0, D=0.0, initial_mean=0.0)
@@ -47,6 +46,7 @@ CASES = {
 
 
 @functools.cache
+@optimised()
 def solved(name):
     """A case's model, readings and inputs, and the grid's answer."""
     model = CASES[name]
@@ -56,6 +56,7 @@ def solved(name):
     return model, y, u, qg.filter(model, y, u, method=grid, keep_mixtures=True)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_is_close_to_exact(name):
     model, y, u, exact = solved(name)
@@ -92,6 +93,7 @@ def test_other_reductions():
     assert all(error(x, exact) < 0.03 for x in found.values())
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", [scalar(), planar()], ids=["example 1", "example 2"])
 def test_the_published_filter_is_accurate_on_the_papers_examples(model):
     u, _, y = draw(model)

@@ -1,5 +1,7 @@
 """The lattice and the bank, on models that grouping cannot hold."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,18 @@ from experiments import hard_models as hard
 from jaxqgsf._filters.gsf.sensors import group_sensors
 from tests import plain
 from tests.cases import DENSE_R, assert_same, deviations, draw, error, planar, with_gaps
-
-pytestmark = pytest.mark.optimised
+from tests.compiling import optimised
 
 ROOMS, ENCODER = hard.rooms(3), hard.CASES["slow encoder"][0]()
 ROOMS_Y, ENCODER_Y = with_gaps(hard.readings(ROOMS, 80)), hard.readings(ENCODER, 200)
 SMALL = qg.GSF(capacity=16, reduction="tree")
+by_particles = optimised()(hard.by_particles)
+
+
+@functools.cache
+@optimised()
+def exact_rooms(verb=qg.filter):
+    return hard.room_by_room(ROOMS, ROOMS_Y, verb)
 
 
 def scaled(model, logs):
@@ -36,11 +44,11 @@ def test_the_position_and_the_speed_of_an_oscillator_share_a_mixture():
     model = hard.RELATIVES["resonance, two comparators"][0]()
     y = hard.readings(model, 60)
     found = qg.filter(model, y, method=qg.GSF(reduction="tree"))
-    assert error(found, hard.by_particles(model, y, 20_000)) < 0.015
+    assert error(found, by_particles(model, y, 20_000)) < 0.015
 
 
 def test_separate_states_in_a_basis_that_hides_them():
-    found, exact = qg.filter(ROOMS, ROOMS_Y, keep_mixtures=True), hard.room_by_room(ROOMS, ROOMS_Y)
+    found, exact = qg.filter(ROOMS, ROOMS_Y, keep_mixtures=True), exact_rooms()
     assert error(found, exact) < 0.005 and abs(found.log_likelihood - exact.log_likelihood) < 0.1
     assert_same(deviations(found) / deviations(exact), 1, 0.02)
     assert_same((found.mixtures.mean(), found.mixtures.cov()), (found.mean, found.cov), 1e-7)
@@ -54,7 +62,7 @@ def test_one_vmap_serves_models_of_either_structure():
     y = hard.readings(crowded, len(ROOMS_Y))
     batch = jax.tree.map(lambda *x: jnp.stack(x), (ROOMS, ROOMS_Y), (crowded, y))
     means = jax.jit(jax.vmap(lambda m, y: qg.filter(m, y).mean))(*batch)
-    exact = hard.room_by_room(ROOMS, ROOMS_Y), hard.by_particles(crowded, y, 20_000)
+    exact = exact_rooms(), by_particles(crowded, y, 20_000)
     for mean, reference in zip(means, exact, strict=True):
         assert hard.common.error(mean, reference) < 0.015
 
@@ -62,7 +70,9 @@ def test_one_vmap_serves_models_of_either_structure():
 def test_many_comparators_on_two_states():
     model = hard.one_bit_array(2, 12)
     y = hard.readings(model, 20)
-    found, exact = qg.filter(model, y), qg.filter(model, y, method=qg.GridFilter(200))
+    with optimised():
+        exact = qg.filter(model, y, method=qg.GridFilter(150))
+    found = qg.filter(model, y)
     assert exact.ok and error(found, exact) < 0.025
     assert abs(found.log_likelihood - exact.log_likelihood) < 0.1
 
@@ -71,7 +81,7 @@ def test_many_states_with_correlated_noises_and_gaps():
     model = hard.rod(20, 3)
     model = eqx.tree_at(lambda m: m.R, model, 0.01 * (0.7 + 0.3 * jnp.eye(3)))
     y = with_gaps(hard.readings(model, 40))
-    found, exact = qg.filter(model, y), hard.by_particles(model, y, 10_000)
+    found, exact = qg.filter(model, y), by_particles(model, y, 10_000)
     assert error(found, exact) < 0.015 and abs(found.log_likelihood - exact.log_likelihood) < 0.2
 
     unquantized = eqx.tree_at(lambda m: m.quantizer, model, qg.UniformQuantizer(0.0))
@@ -80,7 +90,7 @@ def test_many_states_with_correlated_noises_and_gaps():
 
 
 def test_a_thin_posterior_in_both_precisions():
-    exact = hard.by_particles(ENCODER, ENCODER_Y, 50_000)
+    exact = by_particles(ENCODER, ENCODER_Y, 50_000)
     single = jax.tree.map(lambda x: x.astype(np.float32), (ENCODER, ENCODER_Y))
     for found in (qg.filter(ENCODER, ENCODER_Y), qg.filter(*single)):
         assert found.ok and error(found, exact) < 0.025
@@ -113,7 +123,7 @@ def test_a_run_goes_on_from_its_own_state_or_from_groupings(tmp_path):
 
 def test_the_smoother_and_its_mixtures():
     found = qg.smooth(ROOMS, ROOMS_Y, keep_mixtures=True)
-    exact = hard.room_by_room(ROOMS, ROOMS_Y, qg.smooth)
+    exact = exact_rooms(qg.smooth)
     assert error(found, exact) < 0.02
     assert_same(deviations(found) / deviations(exact), 1, 0.1)
     assert_same((found.mixtures.mean(), found.mixtures.cov()), (found.mean, found.cov), 1e-6)
@@ -133,6 +143,7 @@ def test_the_gradient_is_the_grids():
     assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(3))
 def test_fit_converges_through_the_jumps(seed):
     model = scaled(ENCODER, (0, 5))
@@ -141,6 +152,7 @@ def test_fit_converges_through_the_jumps(seed):
     assert abs(found.parameters - np.array([0, 5])).max() < 3 * found.standard_errors.max() < 3
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", [0, 5, 6])
 def test_a_noise_that_the_data_do_not_determine_leaves_the_others_error_alone(seed):
     y = hard.readings(ENCODER, 200, seed)
@@ -156,6 +168,7 @@ def _from_logs(logs):
     return scaled(ENCODER, logs)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "quantizer", [qg.UniformQuantizer(3.0, low=0, high=3), qg.ThresholdQuantizer([0, 2], [0, 1, 2])]
 )
@@ -163,13 +176,14 @@ def test_rao_blackwellised_particles_converge_to_the_grid(quantizer):
     model = planar(R=DENSE_R, quantizer=quantizer)
     u, _, y = draw(model)
     y = with_gaps(y)
-    exact = qg.filter(model, y, u, method=qg.GridFilter())
+    exact = qg.filter(model, y, u, method=qg.GridFilter(96), keep_mixtures=True)
     found = qg.filter(model, y, u, method=qg.RaoBlackwellFilter(20_000))
     assert error(found, exact) < 0.008 and abs(found.log_likelihood - exact.log_likelihood) < 0.05
 
 
+@pytest.mark.optimised
 def test_diagnose_measures_a_methods_error_and_says_what_to_raise():
-    exact = hard.room_by_room(ROOMS, ROOMS_Y)
+    exact = exact_rooms()
     for method, verdict in ((qg.GSF(capacity=4), "raise capacity to 64."), (SMALL, "near")):
         found = qg.diagnose(1, ROOMS, ROOMS_Y, method=method, particles=10_000).accuracy
         true = error(qg.filter(ROOMS, ROOMS_Y, method=method), exact)

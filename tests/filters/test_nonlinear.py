@@ -10,9 +10,11 @@ import pytest
 from scipy.stats import norm
 
 import jaxqgsf as qg
+from experiments import common
 from experiments.nonlinear_models import case
 from tests import plain
 from tests.cases import DENSE_R, Bistable, T, assert_same, bent, deviations, draw, error, planar
+from tests.filters.setups import over_shards
 
 MODEL = bent()
 U, STATES, Y = draw(MODEL)
@@ -36,6 +38,7 @@ def as_functions(model, through=lambda x: x):
     )
 
 
+@pytest.mark.without_kernels
 def test_the_filter_and_smoother_are_exact_where_one_gaussian_is_not():
     filtered, smoothed = exact()
     found, later = qg.filter(MODEL, Y, U), qg.smooth(MODEL, Y, U, keep_mixtures=True)
@@ -62,6 +65,31 @@ def test_the_smoother_is_exact_where_later_readings_leave_one_narrow_mode():
         qg.smooth(model, y, u, keep_mixtures=True),
     )
     assert error(found, expected) < 0.03
+
+
+def _raised_square(x, u):
+    return x**2 + 14
+
+
+def test_float32_with_outliers_and_readings_that_wrap_is_exact_also_sharded_and_exported():
+    quantizer = qg.UniformQuantizer(1.0, period=16.0, glitch=0.01)
+    model, y = changed(MODEL, output=_raised_square, quantizer=quantizer), (Y + 14) % 16
+    assert np.ptp(y) == 15
+    y[20] = (y[20] + 8) % 16
+    expected = plain.nonlinear_grid(model, y, U, GRID, period=16, glitch=0.01)[0]
+    model, y, u = jax.tree.map(lambda x: x.astype(np.float32), (model, y, U))
+
+    def run(model, y, u):
+        result = qg.filter(model, y, u)
+        return result.ok, result.mean, result.log_likelihood, result.glitch_probability
+
+    sharded = jax.jit(functools.partial(over_shards(run, [1]), model))
+    shapes = jax.export.symbolic_args_specs((y[None], u), ("_, T, _", "T, _"))
+    exported = jax.export.export(sharded)(*shapes).call(y[None], u)
+    for ok, mean, total, outliers in (run(model, y, u), [np.asarray(x)[0] for x in exported]):
+        assert ok and mean.dtype == np.float32 and common.error(mean, expected) < 0.02
+        assert total == pytest.approx(expected.log_likelihood, abs=0.1)
+        assert np.flatnonzero(outliers > 0.5).tolist() == [20]
 
 
 def test_both_modes_are_kept_from_the_first_reading():
@@ -130,7 +158,6 @@ def test_the_unscented_filter_takes_the_dynamics_through_sigma_points():
     assert_same((found.mean[1, 0], found.cov[1, 0, 0]), (mean, variance))
 
 
-@pytest.mark.optimised
 def test_samples_have_the_smoothed_moments():
     paths, smoothed = qg.sample_posterior(0, MODEL, Y, U, samples=2000), exact()[1]
     assert np.sqrt(np.mean(((paths.mean(0) - smoothed.mean) / deviations(smoothed)) ** 2)) < 0.05
@@ -166,12 +193,16 @@ def test_gradients_reach_a_modules_arrays_and_what_a_function_closes_over():
         model = changed(MODEL, dynamics=Bistable(jnp.array(gain)))
         return plain.nonlinear_grid(model, Y, U, GRID)[0].log_likelihood
 
-    def closing(gain):
-        return qg.log_likelihood(changed(MODEL, dynamics=lambda x, u: Bistable(gain)(x, u)), Y, U)
-
     expected = (log_likelihood(0.801) - log_likelihood(0.799)) / 0.002
     assert jax.grad(qg.log_likelihood)(MODEL, Y, U).dynamics.gain == pytest.approx(expected, 0.02)
-    assert jax.grad(closing)(0.8) == pytest.approx(expected, 0.02)
+
+    def extended(dynamics):
+        model = changed(MODEL, dynamics=dynamics)
+        return qg.log_likelihood(model, Y, U, method=qg.KalmanFilter())
+
+    up, down = (extended(Bistable(jnp.array(0.8 + h, float))) for h in (1e-6, -1e-6))
+    slope = jax.grad(lambda gain: extended(lambda x, u: Bistable(gain)(x, u)))(0.8)
+    assert slope == pytest.approx(float(up - down) / 2e-6, 1e-4)
 
 
 @pytest.mark.optimised

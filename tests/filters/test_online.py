@@ -27,6 +27,7 @@ def test_it_gives_what_filter_gives(method):
         np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.without_kernels
 def test_it_goes_on_from_a_state_and_a_bad_reading_leaves_it_where_it_was():
     y, method = readings(), METHODS[1]
     start = qg.filter(planar(), y[:5], U[:5], method=method).final

@@ -28,11 +28,30 @@ CALLS = OF_NO_METHOD | {
     for name, method in VARIANTS.items()
     for verb, function in OF_A_METHOD.items()
 }
-# Each method and each verb is among these. The other pairs are slow tests.
-COVERING = {*OF_NO_METHOD, *(f"filter-{name}" for name in METHODS)}
-COVERING |= {"gradient-GSF", "smooth-kalman", "sample-UKF", "diagnose-kl"}
-every_call = pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in COVERING else pytest.mark.slow) for x in CALLS]
+
+
+def pairs(**methods):
+    assert methods.keys() == OF_A_METHOD.keys()
+    assert set().union(*methods.values()) == VARIANTS.keys(), "a method is in no pair"
+    return [*OF_NO_METHOD, *(f"{verb}-{x}" for verb, names in methods.items() for x in names)]
+
+
+# Every verb goes through one driver and one step, so pairs are chosen. Under `shard_map` each loop
+# must say what varies, so each reduction and each kind of belief is also taken backwards there.
+UNDER_SHARD_MAP = pairs(
+    filter=["GSF", "Rao-Blackwell", "grid", "QKF", "own method"],
+    gradient=["tree", "greedy", "kl", "grid", "UKF"],
+    smooth=["GSF", "paper", "own reduction", "kalman"],
+    sample=["tree", "particle"],
+    diagnose=["kl"],
+)
+# Explicit axes are met at a verb's boundary, so each method comes once, and each verb.
+ON_EXPLICIT_AXES = pairs(
+    filter=["tree", "paper", "particle", "grid", "QKF", "own reduction", "kl", "greedy"],
+    gradient=["GSF"],
+    smooth=["own method", "kalman"],
+    sample=["UKF"],
+    diagnose=["Rao-Blackwell"],
 )
 
 
@@ -54,7 +73,7 @@ def leading(traced):
     return {x.shape[0] for x in jax.tree.leaves(traced.out_info)}
 
 
-@every_call
+@pytest.mark.parametrize("name", UNDER_SHARD_MAP)
 def test_it_traces_under_shard_map_in_float32_for_any_length(name):
     y, u = (jax.ShapeDtypeStruct((*runs, STEPS, 1), np.float32) for runs in ([2], []))
     with strictly():
@@ -62,7 +81,7 @@ def test_it_traces_under_shard_map_in_float32_for_any_length(name):
     assert leading(traced) == {2}
 
 
-@every_call
+@pytest.mark.parametrize("name", ON_EXPLICIT_AXES)
 def test_it_traces_on_explicit_axes_and_stays_sharded(name):
     mesh = make_mesh()
     with jax.set_mesh(mesh), strictly():

@@ -9,17 +9,15 @@ import jaxqgsf as qg
 from experiments.slow import random_model, walk
 from tests import plain
 from tests.cases import assert_same, error, with_gaps
-
-pytestmark = pytest.mark.optimised
-
-GROUPED = qg.GSF(reduction="group")
+from tests.compiling import optimised
 
 
 @pytest.mark.parametrize(("Q", "R", "seed"), [(1e-5, 1e-4, 3), (1e-5, 1e-3, 5), (1e-4, 1e-2, 1)])
 def test_a_slow_walk_keeps_its_shape(Q, R, seed):
     model, y, exact = walk(Q, R, 2000, seed)
     assert error(qg.filter(model, y), exact) < 0.015
-    assert error(qg.filter(model, y, method=GROUPED), exact) > 0.04
+    # The shape does matter here.
+    assert error(plain.one_gaussian(model, y), exact) > 0.04
 
 
 def test_so_it_does_in_single_precision():
@@ -37,7 +35,9 @@ def test_two_sensors_whose_noises_may_be_correlated():
     for correlation in (0.5, 0):
         y = with_gaps(qg.simulate(jax.random.key(2), model(correlation), steps=600)[1])
         found = qg.filter(model(correlation), y)
-        assert error(found, qg.filter(model(correlation), y, method=qg.GridFilter())) < 0.015
+        with optimised():
+            exact = qg.filter(model(correlation), y, method=qg.GridFilter())
+        assert error(found, exact) < 0.015
     # This goes the general way, as a gradient does.
     assert_same(qg.filter(model(1e-14), y).mean, found.mean, 1e-7)
 
@@ -45,17 +45,19 @@ def test_two_sensors_whose_noises_may_be_correlated():
 @pytest.mark.parametrize("seed", range(4))
 def test_random_slow_models_with_two_states_and_two_sensors(seed):
     model, y = random_model(2, 2, seed)
-    exact = qg.filter(model, y[:60], method=qg.RaoBlackwellFilter(50_000))
+    with optimised():
+        exact = qg.filter(model, y[:60], method=qg.RaoBlackwellFilter(50_000))
     assert error(qg.filter(model, y[:60]), exact) < 0.025
 
 
-def test_a_jump_is_followed_as_fast_as_a_gaussian_would():
+def test_a_jump_is_followed_nearly_as_fast_as_by_the_exact_filter():
     model, y, _ = walk(1e-4, 1e-2, 300, 1)
     y[150:] += 30
-    # Far from the cell, only its nearer edge counts, as a reading that is not quantized.
-    variance = (1e-4 + (1e-8 + 4e-6) ** 0.5) / 2
-    left = 29.5 * (1 - variance / (variance + 1e-2)) ** 40
-    assert y[190] - 0.5 - qg.filter(model, y).mean[190, 0] < 3 * left
+    # So far from the cells the posterior is narrow, and its mean is as good as its mode.
+    mode = plain.most_probable_path(model, y[90:191] - 0.5, y[90:191] + 0.5)[-1, 0]
+    left, result = y[190] - 0.5 - mode, qg.filter(model, y)
+    assert left / 3 < y[190] - 0.5 - result.mean[190, 0] < 3 * left
+    assert not result.reliable[150:191].any()
 
 
 def test_a_reading_that_may_be_junk_keeps_its_exact_moments():

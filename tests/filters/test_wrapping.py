@@ -94,6 +94,7 @@ def test_two_compasses_agree_on_the_turn_and_a_third_sensor_does_not_wrap():
     assert found.mean[0, 0] == pytest.approx(180, abs=0.01) and found.mean[1, 0] > 530
 
 
+@pytest.mark.without_kernels
 def test_the_gradient_is_that_on_the_circle(turning):
     slope = jax.jit(jax.grad(lambda Q: qg.log_likelihood(heading(Q=Q), turning)))(150.0)
     exact = np.diff([on_the_circle(turning, Q, 100)[-1] for Q in (149.5, 150.5)])[0]

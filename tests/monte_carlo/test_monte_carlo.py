@@ -17,8 +17,6 @@ from jaxqgsf._monte_carlo.identity import fingerprint_of, terms_of
 from jaxqgsf._monte_carlo.study import make_study
 from tests.cases import ROOT, T, assert_same, compilations, scalar
 
-pytestmark = pytest.mark.optimised
-
 KALMAN = qg.KalmanFilter()
 METHODS = {"ours": qg.GSF(), "particles": qg.ParticleFilter(50)}
 
@@ -31,6 +29,7 @@ def numbers(result):
     return [(x.mse, x.nees, x.coverage, x.log_score) for x in result.values()]
 
 
+@pytest.mark.optimised
 def test_scores_are_those_of_each_run_filtered_by_hand_and_are_calibrated():
     found = qg.monte_carlo(5, scalar(), inputs, runs=500, methods=METHODS, chunk=64)
     simulating, driving, filtering = jax.random.split(jax.random.fold_in(jax.random.key(5), 77), 3)
@@ -57,6 +56,7 @@ def test_scores_are_those_of_each_run_filtered_by_hand_and_are_calibrated():
     assert_same(numbers(fewer), jax.tree.map(lambda x: x[:100], numbers(found)), 0)
 
 
+@pytest.mark.optimised
 def test_runs_that_go_side_by_side_depend_on_neither_their_number_nor_the_chunk(monkeypatch):
     def study(runs, chunk):
         method = qg.GSF(capacity=4)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -16,8 +18,7 @@ from tests.cases import (
     scalar,
     with_gaps,
 )
-
-pytestmark = pytest.mark.optimised
+from tests.compiling import optimised
 
 KEY = jax.random.key(0)
 QUIET = dict(A=1.0, B=0.0, C=1.0, D=0.0, initial_mean=0.0, initial_cov=0.1)
@@ -29,6 +30,7 @@ CASES = {
 }
 
 
+@functools.cache
 def exact_smoother(name):
     model, x = CASES[name]
     u, _, y = draw(model)
@@ -47,6 +49,7 @@ def assert_close(found, exact):
     assert np.sqrt(np.mean((deviations(found) / deviations(exact) - 1) ** 2)) < 0.02
 
 
+@pytest.mark.without_kernels
 @pytest.mark.parametrize("name", CASES)
 def test_moments_and_intervals_match_the_exact_smoother(name):
     model, y, u, exact = exact_smoother(name)
@@ -78,6 +81,7 @@ def test_every_reduction_is_retraced(method):
     assert error(qg.smooth(model, y, u, method=method), exact) < 0.02
 
 
+@pytest.mark.optimised
 def test_the_grid_smooths_exactly():
     model, y, u, exact = exact_smoother("example 1")
     found = qg.smooth(model, y, u, method=qg.GridFilter(1024))
@@ -97,7 +101,8 @@ def test_two_states_with_a_singular_q_and_a_dense_r():
     model = planar(4.0, A=[[0.9, 0.3], [0, 0.9]], Q=np.diag([0.0, 1.0]), R=DENSE_R)
     u, _, y = draw(model, 20)
     y = with_gaps(y)
-    exact = qg.smooth(model, y, u, method=qg.GridFilter(40))
+    with optimised():
+        exact = qg.smooth(model, y, u, method=qg.GridFilter(40))
     assert exact.ok
     assert_close(qg.smooth(model, y, u), exact)
 
@@ -122,6 +127,7 @@ def test_with_no_step_it_is_rauch_tung_striebel(method):
     assert_same((found.mean[1], found.cov[1]), (exact.smoothed.mean, exact.smoothed.cov))
 
 
+@pytest.mark.without_kernels
 def test_samples_have_the_exact_smoothers_moments():
     model, y, u, exact = exact_smoother("saturated")
     paths = np.asarray(qg.sample_posterior(KEY, model, y, u, samples=10_000))
@@ -139,6 +145,7 @@ def test_the_band_stays_wide_all_through_a_long_saturation():
     assert ((upper - lower)[:, 0] > 3.4 * np.sqrt(found.cov[:, 0, 0]))[y == 3].all()
 
 
+@pytest.mark.optimised
 def test_the_band_covers_the_turns_that_a_gap_may_hide():
     compass = qg.UniformQuantizer(10.0, period=360)
     model = qg.Model(A=1, C=1, Q=225, R=4, initial_mean=0, initial_cov=100, quantizer=compass)
