@@ -290,11 +290,14 @@ def to_components(mixture: Mixture) -> Components:
             "index it, or use jax.vmap"
         )
     mask, means = mixture.mask, mixture.means.T
-    covs = jnp.moveaxis(mixture.covs, 0, -1)
+    covs, kept = jnp.moveaxis(mixture.covs, 0, -1), mask
+    if len(mask) > 1:
+        # Among points, one of no weight keeps its place, from which a grid reads its axes.
+        kept = mask | ((covs == 0).all() & jnp.isfinite(means).all(0))
     return Components(
         jnp.where(mask, mixture.weights, 0),
-        jnp.where(mask[None], means, 0),
-        jnp.where(mask[None, None], covs, linalg.identity(covs)),
+        jnp.where(kept[None], means, 0),
+        jnp.where(kept[None, None], covs, linalg.identity(covs)),
     )
 
 
