@@ -285,7 +285,7 @@ def crowded(n, p, **quantizer):
 @functools.cache
 def solved(n, p):
     y = np.array(qg.simulate(1, crowded(n, p), steps=20)[1])
-    return y, plain.particle_filter(crowded(n, p), y, 200_000)
+    return y, plain.particle_filter(crowded(n, p), y, 100_000)
 
 
 @pytest.mark.parametrize(

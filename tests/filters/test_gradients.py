@@ -91,7 +91,6 @@ def test_forward_mode_agrees_with_reverse():
     assert_same(slope, ravel_pytree(gradient(arguments, y))[0] @ ravel_pytree(direction)[0])
 
 
-@pytest.mark.optimised
 def test_gradients_are_finite_in_float32_at_the_extremes():
     for name, (model, _) in (CASES | {"tiny step": (full(step=2.0**-20), ())}).items():
         u, _, y = draw(model)

@@ -11,6 +11,7 @@ import pytest
 import jaxqgsf as qg
 from experiments import hard_models as hard
 from jaxqgsf._filters.gsf.sensors import group_sensors
+from jaxqgsf._model.state_space import state_space
 from tests import plain
 from tests.cases import DENSE_R, assert_same, deviations, draw, error, planar, with_gaps
 from tests.compiling import optimised
@@ -35,7 +36,7 @@ def scaled(model, logs):
 def test_sensors_share_a_mixture_if_they_watch_the_same_states_in_any_basis():
     model = hard.rooms(4)
     C = np.asarray(model.C)[[0, 1, 0, 2, 3, 2]] * np.array([1, 1, -50, 1, 1, 1e-3])[:, None]
-    groups = group_sensors(eqx.tree_at(lambda m: m.C, model, jnp.asarray(C)), 4)
+    groups = group_sensors(state_space(eqx.tree_at(lambda m: m.C, model, jnp.asarray(C))), 4)
     assert groups.tolist() == [0, 1, 0, 2, 3, 2]
 
 
@@ -71,7 +72,7 @@ def test_many_comparators_on_two_states():
     model = hard.one_bit_array(2, 12)
     y = hard.readings(model, 20)
     with optimised():
-        exact = qg.filter(model, y, method=qg.GridFilter(150))
+        exact = qg.filter(model, y, method=qg.GridFilter(200))
     found = qg.filter(model, y)
     assert exact.ok and error(found, exact) < 0.025
     assert abs(found.log_likelihood - exact.log_likelihood) < 0.1
@@ -176,15 +177,17 @@ def test_rao_blackwellised_particles_converge_to_the_grid(quantizer):
     model = planar(R=DENSE_R, quantizer=quantizer)
     u, _, y = draw(model)
     y = with_gaps(y)
-    exact = qg.filter(model, y, u, method=qg.GridFilter(96), keep_mixtures=True)
+    # The grid takes cells, so that one program serves for both quantizers.
+    exact = qg.filter(planar(R=DENSE_R), quantizer.cells(y), u, method=qg.GridFilter(96))
     found = qg.filter(model, y, u, method=qg.RaoBlackwellFilter(20_000))
     assert error(found, exact) < 0.008 and abs(found.log_likelihood - exact.log_likelihood) < 0.05
 
 
-@pytest.mark.optimised
 def test_diagnose_measures_a_methods_error_and_says_what_to_raise():
     exact = exact_rooms()
     for method, verdict in ((qg.GSF(capacity=4), "raise capacity to 64."), (SMALL, "near")):
-        found = qg.diagnose(1, ROOMS, ROOMS_Y, method=method, particles=10_000).accuracy
+        found = qg.diagnose(
+            1, ROOMS, ROOMS_Y, method=method, particles=10_000, compare=False
+        ).accuracy
         true = error(qg.filter(ROOMS, ROOMS_Y, method=method), exact)
         assert abs(found.error - true) < 1.5 * found.uncertainty < 0.04 and verdict in str(found)

@@ -36,8 +36,8 @@ def test_two_sensors_whose_noises_may_be_correlated():
         y = with_gaps(qg.simulate(jax.random.key(2), model(correlation), steps=600)[1])
         found = qg.filter(model(correlation), y)
         with optimised():
-            exact = qg.filter(model(correlation), y, method=qg.GridFilter())
-        assert error(found, exact) < 0.015
+            exact = qg.filter(model(correlation), y, method=qg.GridFilter(1024))
+        assert exact.ok and error(found, exact) < 0.015
     # This goes the general way, as a gradient does.
     assert_same(qg.filter(model(1e-14), y).mean, found.mean, 1e-7)
 

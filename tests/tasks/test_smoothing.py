@@ -81,7 +81,6 @@ def test_every_reduction_is_retraced(method):
     assert error(qg.smooth(model, y, u, method=method), exact) < 0.02
 
 
-@pytest.mark.optimised
 def test_the_grid_smooths_exactly():
     model, y, u, exact = exact_smoother("example 1")
     found = qg.smooth(model, y, u, method=qg.GridFilter(1024))
