@@ -9,8 +9,8 @@ INSTALL := $(BIN)/python $(PIP) --editable
 BY_FILE := -q -n 2 --dist loadfile --no-loadscope-reorder
 TESTS ?= $(BY_FILE) -m "not slow"
 QUICK := tests/filters/test_contract.py tests/filters/test_extending.py tests/gaussian tests/model \
-	tests/logs tests/cli/test_model_file.py tests/test_kernel.py tests/test_layers.py \
-	tests/test_output.py tests/test_stored.py
+	tests/logs tests/cli/test_model_file.py tests/xla/test_kernel.py tests/test_layers.py \
+	tests/storage tests/test_stored.py
 # Every "name>=version" of pyproject.toml, as "name==version".
 FLOORS := import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
 	wanted = project["dependencies"] + project["optional-dependencies"]["test"]; \
@@ -27,7 +27,7 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 	$(BIN)/pytest $(BY_FILE)
-	JAXQGSF_KERNELS=0 $(BIN)/pytest $(BY_FILE) -m without_kernels tests/filters tests/tasks
+	JAXQGSF_KERNELS=0 $(BIN)/pytest $(BY_FILE) -m without_kernels tests/filters tests/smoothing
 
 test-quick: .venv/.test
 	$(BIN)/ruff check .

@@ -36,7 +36,8 @@ def scaled(model, logs):
 def test_sensors_share_a_mixture_if_they_watch_the_same_states_in_any_basis():
     model = hard.rooms(4)
     C = np.asarray(model.C)[[0, 1, 0, 2, 3, 2]] * np.array([1, 1, -50, 1, 1, 1e-3])[:, None]
-    groups = group_sensors(state_space(eqx.tree_at(lambda m: m.C, model, jnp.asarray(C))), 4)
+    model = eqx.tree_at(lambda m: (m.C, m.R), model, (jnp.asarray(C), jnp.eye(6)))
+    groups = group_sensors(state_space(model), 4)
     assert groups.tolist() == [0, 1, 0, 2, 3, 2]
 
 
