@@ -135,7 +135,7 @@ def switched(_: Path) -> None:
         "| Step | Noise | Error over the median's | Worst | Over the readings' | Worst | Inside |"
     )
     print("|---|---|---|---|---|---|---|")
-    generator = np.random.default_rng(2000)
+    generator = np.random.default_rng(3000)
     for step, noise in ((0.1, 1), (1, 0.2), (1, 3), (1, 8), (5, 0.5), (5, 2.5), (10, 1), (10, 5)):
         cases = []
         for rows, dwell in ((300, 10), (300, 40), (600, 25), (1000, 100), (1000, 200)):

@@ -46,7 +46,7 @@ def bounds_of(sensor: Sensor, y: Series, low: float, high: float, step: float) -
 
 
 def _is_switch(y: Series, step: float) -> bool:
-    """Two values far apart, or up to five from 0 among which it often skips one.
+    """Two values far apart, or up to five among which it often skips one.
 
     A one-bit sensor or a coarse one is told apart by its chatter, that is by runs of one reading.
     """
@@ -55,7 +55,7 @@ def _is_switch(y: Series, step: float) -> bool:
     if len(levels) == 2:
         far = np.ptp(levels) > np.abs(levels).max() / 4
         return bool(far and min(single[::2].mean(), single[1::2].mean()) < 0.25)
-    few = 2 < len(levels) <= 5 and levels[0] == 0 and step > 0
+    few = 2 < len(levels) <= 5 and step > np.abs(levels).max() / 5
     return bool(few and single.mean() < 0.25 and skips.mean() > 0.15)
 
 

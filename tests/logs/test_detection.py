@@ -81,6 +81,11 @@ def test_a_signal_runs_into_a_limit_once(signal, step, high):
     assert infer_quantizer(quantized(np.minimum(signal, 7), step))[3] == pytest.approx(high)
 
 
+def test_evenly_spaced_plateaus_are_no_step_if_the_readings_flicker_about_them():
+    values = quantized(30 + 50 * (K // 70 % 3) + 2 * NOISE, 10)
+    assert infer_quantizer(values, strays=True) == (10, 0, *OPEN)
+
+
 def test_coming_to_rest_is_no_saturation():
     assert infer_quantizer(quantized(20 + 10 * np.exp(-(K % 300) / 20), 0.25))[2:] == OPEN
 

@@ -81,9 +81,10 @@ def _usual_lattice(
         off = misfit > min(1.5 * misfit[np.isin(values, levels[core])].max() + 1e-3, _WITHIN)
         # A finer sensor that rests at round values passes through the others on its way.
         direct = np.sum(~off[1:] & ~off[:-1] & (np.abs(np.rint(np.diff(position))) == 1))
-        passing = direct < max(2, np.sum(off[1:] & ~off[:-1]) / 2) or (
-            crowded and off.mean() > 0.05
-        )
+        visits = np.sum(off[1:] & ~off[:-1])
+        # Or it flickers by one of its own steps about levels that happen to be evenly spaced.
+        flickers = visits > 2 and step > 2.5 * finest > 2 * step * misfit.max()
+        passing = flickers or direct < max(2, visits / 2) or (crowded and off.mean() > 0.05)
         if off.any() and not passing:
             best = step, offset, off
     return best

@@ -21,6 +21,7 @@ _MOST_ROWS = 6144
 _STRETCHES = 3
 # A day, a week and a year.
 MOST_PERIODS = 3
+# Five is skipped to save a fit. Six give any pattern of twelve months.
 _HARMONICS = (1, 2, 3, 4, 6)
 # A season whose first harmonics leave it this far behind is not saved by more of them.
 _HOPELESS = 15

@@ -76,7 +76,7 @@ def forward(
     """Kalman's filter on the sites. The signal is `loading @ x + offset`."""
     row, (diagonal, beside) = jnp.asarray(loading), _masks(len(loading))
 
-    def step(belief: Moments, given: tuple[Moves, Array, Site]) -> tuple[Moments, tuple]:
+    def step(belief: Moments, given: tuple[Moves, Vector, Site]) -> tuple[Moments, tuple]:
         (move, offset, site), cross = given, times(row, belief[1])
         update = Update(site, (row * belief[0]).sum() + offset, (row * cross).sum(), cross)
         mean, cov = absorb(belief, row, update)

@@ -17,6 +17,7 @@ from jaxqgsf._model.cells import Cells
 from jaxqgsf._model.quantizers import Quantizer
 from jaxqgsf._model.uniform import UniformQuantizer
 from jaxqgsf._xla.boundary import compiled
+from jaxqgsf._xla.padding import padded, room_for
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -130,7 +131,9 @@ class Log:
         self, quantizer: Quantizer, between: Bool[np.ndarray, "T p"]
     ) -> tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"]]:
         """A limit gives an open cell, and a reading `between` levels one of a step about it."""
-        cells, invalid = _cells(quantizer, np.where(between, np.nan, self._measured))
+        # Padded, so that a log of another length needs no new program.
+        y = padded(np.where(between, np.nan, self._measured), room_for(*between.shape), np.nan)
+        cells, invalid = padded(_cells(quantizer, y), len(between))
         for row, at in np.argwhere(np.asarray(invalid)):
             text = f"{self.outputs[row, at]:g} is not a reading that the quantizer gives"
             text += "; check its step, offset and limits"
