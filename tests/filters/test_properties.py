@@ -7,8 +7,6 @@ import jaxqgsf as qg
 from tests import plain
 from tests.cases import assert_same, deviations, draw, with_gaps
 
-pytestmark = pytest.mark.optimised
-
 STEPS = 24
 
 
