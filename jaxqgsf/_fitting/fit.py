@@ -217,6 +217,8 @@ def _result(free: Parameters, maximum: Maximum, iterations: int) -> FitResult:
         )
     if undetermined:
         message += f"; the data do not determine {', '.join(undetermined)}"
+    if model is None:
+        model = free.model(theta)
     if uses_prediction(model.quantizer):
         message += (
             "; the thresholds follow each model that is tried, so these readings say little of it: "
@@ -224,7 +226,7 @@ def _result(free: Parameters, maximum: Maximum, iterations: int) -> FitResult:
         )
     history = np.array(maximum.history)
     return FitResult(
-        model=free.model(theta) if model is None else model,
+        model=model,
         log_likelihood=float(history[-1]),
         converged=maximum.converged,
         parameters=values,
