@@ -76,7 +76,7 @@ def forward(
     """Kalman's filter on the sites. The signal is `loading @ x + offset`."""
     row, (diagonal, beside) = jnp.asarray(loading), _masks(len(loading))
 
-    def step(belief: Moments, given: tuple[Moves, Vector, Site]) -> tuple[Moments, tuple]:
+    def step(belief: Moments, given: tuple[Moves, Array, Site]) -> tuple[Moments, tuple]:
         (move, offset, site), cross = given, times(row, belief[1])
         update = Update(site, (row * belief[0]).sum() + offset, (row * cross).sum(), cross)
         mean, cov = absorb(belief, row, update)
@@ -84,7 +84,7 @@ def forward(
         following = _banded(move.A, _banded(move.A, cov), 1) + noise
         return (_banded(move.A, mean) + move.drift, following), (update, (mean, cov))
 
-    return kernel(lambda: lax.scan(step, start, (moves, offsets, sites)))
+    return kernel(lambda: lax.scan(step, start, (moves, jnp.asarray(offsets), sites)))
 
 
 @program()
