@@ -14,7 +14,7 @@ from jaxqgsf._gaussian.arithmetic import divide, tiny
 from jaxqgsf._gaussian.children import Children
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.loop_order import SHORT
+from jaxqgsf._xla.sizes import SHORT
 
 WITHIN: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """For `x.at[i]`, where every i is known to lie within x."""

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxqgsf._gaussian.arithmetic import clip, epsilon, fast_log, rsqrt, tiny
 from jaxqgsf._xla import loops
-from jaxqgsf._xla.loop_order import SHORT, SMALL
+from jaxqgsf._xla.sizes import SHORT, SMALL
 
 # Eliminations of up to this many rows are unrolled. Longer ones would take longer to compile.
 _UNROLLED = 3

@@ -21,7 +21,7 @@ from jaxqgsf._monte_carlo.scores import METRICS, MonteCarloResult, Scores
 from jaxqgsf._monte_carlo.study import RunScores, Study, score_run
 from jaxqgsf._xla.boundary import for_threads, kept
 from jaxqgsf._xla.kernel import CPU_OPTIONS
-from jaxqgsf._xla.loop_order import WIDTH
+from jaxqgsf._xla.sizes import WIDTH
 
 # This many steps hide the cost of a call, and are few enough that checkpoints come often.
 STEPS_IN_A_CHUNK = 100_000

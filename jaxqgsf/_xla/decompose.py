@@ -15,8 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxqgsf._xla.indexing import AS_ROWS
-from jaxqgsf._xla.loop_order import SMALL
 from jaxqgsf._xla.nodes import aval_of
+from jaxqgsf._xla.sizes import SMALL
 
 # The library's own loops hold these where they are large, or sort or draw. XLA's runtime does them
 # better than a kernel would.

@@ -8,10 +8,10 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.lax import RoundingMethod
 
-from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import BOOL, COSTLY, INDEX, Index, UnsupportedError, fixed
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
+from jaxqgsf._xla.sizes import SHORT
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, everywhere, is_stack, lanes_of, over
 
 Rule = Callable[..., Tensor | Sequence[Tensor]]

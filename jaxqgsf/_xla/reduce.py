@@ -7,8 +7,8 @@ large reduction to a library, which a kernel cannot call.
 import functools
 from collections.abc import Sequence
 
-from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import Index, Read, fixed
+from jaxqgsf._xla.sizes import SHORT
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, pieces
 
 # The code grows with the number of terms. So a sum of more than _MOST_TERMS first adds up to _TERMS

@@ -5,8 +5,8 @@ import itertools
 import operator
 from collections.abc import Sequence
 
-from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import LANES, Index, Read, fixed, whole
+from jaxqgsf._xla.sizes import SHORT
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, lanes_of, over
 
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 
 from jax.extend.mlir import ir
 
-from jaxqgsf._xla.loop_order import LONG
 from jaxqgsf._xla.nodes import UNSIGNED, Index, Node, Read
 from jaxqgsf._xla.rows import Formula
+from jaxqgsf._xla.sizes import LONG
 from jaxqgsf._xla.stage import (
     Homes,
     Value,

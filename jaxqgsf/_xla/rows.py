@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from jaxqgsf._xla.loop_order import LONG
 from jaxqgsf._xla.nodes import COSTLY, UNSIGNED, Node, Read, UnsupportedError, whole
+from jaxqgsf._xla.sizes import LONG
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, everywhere, lanes_of, long_axes, over
 
 # A scatter works out each row where it is added, which saves storing the rows. Operations are

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqgsf._xla.graph import Graph
-from jaxqgsf._xla.loop_order import SHORT
 from jaxqgsf._xla.nodes import BOOL, INDEX, LANES, Index, Node, Read, fixed, whole
+from jaxqgsf._xla.sizes import SHORT
 
 At = tuple[Index, ...]
 

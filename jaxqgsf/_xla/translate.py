@@ -13,7 +13,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxqgsf._xla.decompose import decomposed, is_indexing
 from jaxqgsf._xla.indexing import SCATTERS, is_of_rows
-from jaxqgsf._xla.loop_order import FEW_STATES, WIDTH
 from jaxqgsf._xla.nodes import (
     BOOL,
     INDEX,
@@ -32,6 +31,7 @@ from jaxqgsf._xla.operations import RULES, cpu_branch
 from jaxqgsf._xla.reduce import reduce
 from jaxqgsf._xla.reshape import reshape
 from jaxqgsf._xla.rows import gather, scatter
+from jaxqgsf._xla.sizes import FEW_STATES, WIDTH
 from jaxqgsf._xla.tensors import At, Tensor, Tensors, is_stack, lanes_of, long_axes, over, pieces
 
 _CALLS = frozenset({"closed_call", "custom_jvp_call", "jaxqgsf_kernel", "jit", "remat2"})
