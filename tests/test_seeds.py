@@ -16,6 +16,14 @@ DRAWS = {
     "simulate": lambda key: qg.simulate(key, MODEL, steps=3)[0],
     "sample_posterior": lambda key: qg.sample_posterior(key, MODEL, Y, method=KALMAN),
     "diagnose": lambda key: qg.diagnose(key, MODEL, Y, method=KALMAN).residuals,
+    "expected_cost": lambda key: qg.expected_cost(
+        key,
+        MODEL,
+        lambda x, mean, u: (x - mean)[0] ** 2,
+        steps=3,
+        runs=4,
+        method=qg.GSF(capacity=1),
+    ),
     "monte_carlo": lambda key: (
         qg.monte_carlo(key, MODEL, runs=1, steps=3, methods={"": KALMAN})[""].mse
     ),

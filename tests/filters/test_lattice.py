@@ -186,9 +186,11 @@ def test_rao_blackwellised_particles_converge_to_the_grid(quantizer):
 
 def test_diagnose_measures_a_methods_error_and_says_what_to_raise():
     exact = exact_rooms()
-    for method, verdict in ((qg.GSF(capacity=4), "raise capacity to 64."), (SMALL, "near")):
+    for method, too_far in ((qg.GSF(capacity=4), True), (SMALL, False)):
         found = qg.diagnose(
             1, ROOMS, ROOMS_Y, method=method, particles=10_000, compare=False
         ).accuracy
         true = error(qg.filter(ROOMS, ROOMS_Y, method=method), exact)
-        assert abs(found.error - true) < 1.5 * found.uncertainty < 0.04 and verdict in str(found)
+        # The states are slow, so the particles' errors are nearly one normal draw for the whole log.
+        assert abs(found.error - true) < 3 * found.uncertainty < 0.12
+        assert ("too far: raise capacity to 64." in str(found)) == too_far == (true > 0.05)
