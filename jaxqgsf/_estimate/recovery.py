@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqgsf._estimate.bounds import Bounds, as_read, at_bounds, confined
-from jaxqgsf._estimate.detectors.moves import Series, running
+from jaxqgsf._estimate.detectors.moves import WINDOW, Series, running
 from jaxqgsf._estimate.search import candidates
 from jaxqgsf._estimate.search.averaging import average
 from jaxqgsf._estimate.search.jumps import Choice, Search, choice_for, with_jumps
@@ -21,6 +21,8 @@ _COARSE = 4
 _APART, _APART_BETWEEN_JUMPS = 30, 3
 # A model fails if it misses more than one reading and this share of them, 150 times chance's.
 _MOST_MISSED = 0.01
+# So many readings give the size of their noise to about a sixth.
+_STRETCH = 32
 
 
 class Recovered(NamedTuple):
@@ -82,11 +84,12 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     # A sensor's noise is everywhere. By chance, no log has so many readings so close together.
     if len(active) <= width or (running(np.ptp, active, width) + step < noise / 10).any():
         return False
-    # What is absent at a bound, and as large as the way from it, is rain or a motor's load. Jumps
-    # can hide it from the model, but not from the second differences.
+    # What is absent at a bound is rain or a motor's load if it is as large as the way from there,
+    # and flicker, as of sunlight, if it is uneven. Jumps can hide it from the model, but not from
+    # the second differences.
     unrest = max(noise, np.median(np.abs(np.diff(active, 2))) / 1.65)
     away = np.median(np.minimum(active - bounds.low, bounds.high - active))
-    if len(active) < 0.98 * len(y) and 4 * unrest > away:
+    if len(active) < 0.98 * len(y) and (4 * unrest > away or _is_uneven(active, step, noise)):
         return False
     # A log that reports on change spends much of its time in long holds, and each row is a change.
     intervals, jumps = np.diff(cells.ticks[cells.seen]), choice.readings.jumps.any()
@@ -98,3 +101,15 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     variance = np.median(choice.posterior.signal[1][cells.seen])
     apart = noise**2 > variance * (_APART_BETWEEN_JUMPS if jumps else _APART)
     return bool(apart or y.std() > _COARSE * step)
+
+
+def _is_uneven(y: Series, step: float, noise: float) -> bool:
+    """Whether a tenth of the readings, at some times or at some levels, have far less noise."""
+    if len(y) < 3 * _STRETCH:
+        return False
+    # White noise has six times its variance in these. A jump adds to three of them, and no more.
+    squares = np.minimum(np.diff(y, 2) ** 2 / 6, (3 * noise) ** 2)
+    by_level = squares[np.argsort(running(np.median, y, WINDOW)[1:-1])]
+    quiet = min(np.quantile(running(np.mean, x, _STRETCH), 0.1) for x in (squares, by_level))
+    # Noise that a bound clips keeps 0.6 of its size.
+    return bool(quiet**0.5 + step / 2 < 0.4 * noise)

@@ -62,6 +62,7 @@ AS_THEY_ARE = {
     "a washer": (np.select([K < 30, K < 70], [3.5 + NOISE / 20, 2548 + 8 * NOISE], LOAD), 0.1),
     "a washer that idles": (np.select([SPELL % 3 == 0, K < 70], [3.5, 2548 + NOISE], LOAD), 0.1),
     "rain": (np.maximum(NOISE - 0.8, 0) * LOAD / 10, 0.2),
+    "sunlight that flickers": (900 * np.maximum(DAY, 0) * (1 + NOISE / 12), 1),
     "a meter": (5000 + np.cumsum(LOAD), 1),
     "occupancy": (1.0 * (SPELL % 2), 1),
     "a valve": (20.0 + 60 * (SPELL % 2), 1),

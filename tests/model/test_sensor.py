@@ -53,6 +53,9 @@ INNOCENT = {
     "smooth peaks": np.round(50 * np.exp(-(((K * 1.01) % 50 - 25) ** 2) / 2) + 0.3 * NOISE, 1),
     "a quiet switch across most of a turn": 350.0 * SQUARE,
     "a heater of nearly 2,048 W": np.round(np.where(SQUARE, 2040 + 2 * NOISE, 3 + NOISE / 2)),
+    "a load that is off or nearly 512 W": np.round((K % 16 < 8) * (500 + 6 * NOISE)),
+    "a swing of half of 8,192": np.round(np.where(K % 40 < 20, 2050, -2050) + 40 * NOISE),
+    "a meter that is reset daily, near 1,000": (COUNT - COUNT[K // 24 * 24]) // 7.2,
     "a lamp of nearly 360 W": np.round(np.where(SQUARE, 354 + 2 * NOISE, 0)),
 }
 WRAPPED = {

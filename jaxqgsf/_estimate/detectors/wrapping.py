@@ -8,6 +8,7 @@ speaks against wrapping, which tells a switch from a heading.
 import math
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxqgsf._estimate.detectors.moves import (
     WINDOW,
@@ -63,28 +64,54 @@ def _beyond(y: Series, start: float, period: float) -> Series:
 def _log_odds(y: Series, times: Series, period: float) -> float:
     """Of wrapping against jumping, for readings from 0 to `period`."""
     leaps, moves = np.abs(np.diff(y)) > period / 2, nearest(np.diff(y), period)
-    if not leaps.any() or not (period in ANGLES or _is_counter(y, moves, period)):
+    one_way = bool(abs(np.sign(moves).sum()) > max(0.9 * np.count_nonzero(moves), 3))
+    if not leaps.any() or not (period in ANGLES or _is_counter(y, moves, period, one_way)):
         return -math.inf
     # Where nothing else moves, a heading may still do so by three degrees.
     least = least_move(moves[~leaps]) or np.abs(moves[~leaps]).max(initial=0) or period / 120
     residual, scale = residuals(moves, times, least)
     if np.median(scale) > period / _FEWEST_MOVES_A_PERIOD:
         return -math.inf
-    # A leap's density is that of the other moves near it, and of one more with Laplace's.
-    own, others = residual[leaps] / scale[leaps], np.sort((residual / scale)[~leaps])
-    near = np.searchsorted(others, own + 0.75) - np.searchsorted(others, own - 0.75)
+    # A leap's density is that of the other moves near it, and of one more with Laplace's. Those
+    # of nearly half a period may be the same jump as the leap, and do not count.
+    own, others = residual[leaps] / scale[leaps], (residual / scale)[~leaps]
+    near = _count_within(others[np.abs(moves[~leaps]) < period / 3], own, 0.75)
     density = (near / 1.5 + np.exp(-np.abs(own)) / 2) / (len(others) + 1) / scale[leaps]
     # What wraps may jump too, as often as another move is far from ordinary.
     jumps = (np.sum(np.abs(others) > 5) + 0.5) / len(moves)
-    gains = np.log((density * period + min(jumps, leaps.mean())) / leaps.mean())
+    # A vane has a direction that prevails, and reads 0 in a calm, so its landings prove nothing.
+    is_vane = period in ANGLES and not one_way
+    landing = 1 / period if is_vane else _density_of_landing(y, leaps, scale, period)
+    gains = np.log((density + min(jumps, leaps.mean()) / period) / (leaps.mean() * landing))
     stayed, moves = y[:-1][~leaps], np.sort(moves)
     within = np.searchsorted(moves, period - stayed, "right") - np.searchsorted(moves, -stayed)
     return float(gains.sum() + np.log(np.maximum(within, 1) / len(moves)).sum())
 
 
-def _is_counter(y: Series, moves: Series, period: float) -> bool:
+def _density_of_landing(
+    y: Series, leaps: Bool[np.ndarray, " T"], scale: Series, period: float
+) -> Series:
+    """Of where each leap ends, if it is a jump: anywhere, near the end of another, or just on it.
+
+    A switch returns to its levels, and a meter is reset to 0, which counts as one more such end.
+    """
+    ends, step = y[1:][leaps], np.diff(np.unique(y)).min()
+    width = np.maximum(2 * scale[leaps], step)
+    same = (_count_within(np.append(ends, 0), ends, step / 2) - 1) / step
+    near = (_count_within(ends, ends, width / 2) - 1) / width
+    return (1 / period + (same + near) / len(ends)) / 3
+
+
+def _count_within(values: Series, centres: Series, reach: Series | float) -> Series:
+    values = np.sort(values)
+    return np.searchsorted(values, centres + reach, "right") - np.searchsorted(
+        values, centres - reach
+    )
+
+
+def _is_counter(y: Series, moves: Series, period: float, one_way: bool) -> bool:
     """A counter counts one way. An encoder goes both ways, but far, and in whole numbers."""
-    if np.mean(moves * np.sign(moves.sum()) < 0) < _OUTSIDE / 2 and np.count_nonzero(moves) > 3:
+    if one_way:
         return len(np.unique(y)) > 4
     # A switch between the ends of a converter's range stays within a few moves of them.
     reach = 8 * np.quantile(np.abs(moves), 0.8) + 16 * least_move(np.cumsum(moves))
