@@ -15,11 +15,15 @@ REACH = 4
 
 
 class Bounds(NamedTuple):
-    """The least and the greatest value of a signal. A `switch` is only ever at one of a few."""
+    """The least and the greatest value of a signal. A `switch` is only ever at one of a few.
+
+    `guessed` says for each end whether the sensor is taken to saturate there without being said to.
+    """
 
     low: float
     high: float
     switch: bool
+    guessed: tuple[bool, bool] = (False, False)
 
 
 def bounds_of(sensor: Sensor, y: Series, low: float, high: float, step: float) -> Bounds:
@@ -42,6 +46,7 @@ def bounds_of(sensor: Sensor, y: Series, low: float, high: float, step: float) -
         floor if floored and math.isnan(low) else -math.inf,
         float(most) if capped and math.isnan(high) else math.inf,
         bool(np.isnan([low, high, step]).all()) and _is_switch(y, sensor.step),
+        (math.isnan(low) and not binary, math.isnan(high) and not binary),
     )
 
 

@@ -121,7 +121,7 @@ class Estimate:
             ```
         """
         log, shown = self.log, thinned(len(self.mean))
-        rows, (low, high, _) = log.distinct[shown], np.transpose(self._bounds)
+        rows, (low, high) = log.distinct[shown], np.transpose([x[:2] for x in self._bounds])
         label, time = time_axis(log.time_name, log.time_text, log.seconds)
         mean, reach = self.mean[shown], 1.96 * self.sd[shown]
         ends = (np.clip(x, low, high) for x in (mean - reach, mean + reach))
@@ -266,7 +266,15 @@ def estimate(
     mean, sd = np.where(
         known, np.array([x[:2] for x in results]).transpose(1, 2, 0)[:, log.distinct], np.nan
     )
-    for at, (start, period) in enumerate(map(_circle, sensors)):
+    for at, (sensor, own, result) in enumerate(zip(sensors, bounds, results, strict=True)):
+        if not (sensor.step or result.denoised):
+            # Digits too fine to be modelled as a step have been rounded all the same.
+            digit = last_digit(sensor.path[~np.isnan(sensor.path)])
+            sd[:, at] = np.hypot(sd[:, at], digit / 12**0.5)
+        # The signal itself may have stopped where the sensor seems to, so the band reaches back.
+        ends = np.where(own.guessed, [sensor.low, sensor.high], [-np.inf, np.inf])
+        sd[:, at] = np.hypot(sd[:, at], (mean[:, at] - mean[:, at].clip(*ends)) / 1.96)
+        start, period = _circle(sensor)
         if period:
             mean[:, at] = (mean[:, at] - start) % period + start
     aside = np.column_stack([x.aside for x in sensors])

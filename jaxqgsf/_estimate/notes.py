@@ -38,6 +38,14 @@ def describe(log: Log, each: Sequence[tuple[Sensor, Bounds, Recovered]]) -> Iter
             yield f"{name}: {quantizer}. {why}, so {_AS_READ}."
         else:
             yield f"{name}: {quantizer}. Model: {model}, and noise of {noise}."
+        for flag, end, guessed in zip(
+            ("--low", "--high"), sensor[2:4], bounds.guessed, strict=True
+        ):
+            if guessed and np.isfinite(end):
+                yield (
+                    f"{name} is taken to go on beyond {end:g}, unseen. If it stops there, use "
+                    f"{flag}={'-inf' if flag == '--low' else 'inf'}."
+                )
         if result.missed:
             yield (
                 f"{name}: the model missed {plural(result.missed, 'reading')} by over {REACH} "

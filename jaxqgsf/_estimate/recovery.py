@@ -7,21 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqgsf._estimate.bounds import Bounds, as_read, at_bounds, confined
-from jaxqgsf._estimate.detectors.moves import WINDOW, Series, running
+from jaxqgsf._estimate.detectors.moves import Series, running
 from jaxqgsf._estimate.search import candidates
 from jaxqgsf._estimate.search.averaging import average
 from jaxqgsf._estimate.search.jumps import Choice, Search, choice_for, with_jumps
 from jaxqgsf._estimate.search.readings import Readings, Signal
 from jaxqgsf._estimate.search.scales import scales_of
+from jaxqgsf._estimate.search.search import gain_by_noise
 
 # A sensor is coarse if the readings' deviation is at most this many steps.
 _COARSE = 4
 # Noise stands apart from a signal that is known this many times better, in variance. What is
 # switched seldom has quick movements of its own, so less will do there.
 _APART, _APART_BETWEEN_JUMPS = 30, 3
+# In nats. A signal with no noise gains this much by being given some in under 1% of logs.
+_EVIDENT = 3
 # A model fails if it misses more than one reading and this share of them, 150 times chance's.
 _MOST_MISSED = 0.01
-# So many readings give the size of their noise to about a sixth.
+# So many readings give the size of their noise to about an eighth.
 _STRETCH = 32
 
 
@@ -79,7 +82,8 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     # A meter counts up, but for when it is set back to about 0.
     if (y[1:] > y[:-1]).any() and ((y[1:] >= y[:-1]) | (np.abs(y[1:]) < y[:-1] / 10)).all():
         return False
-    active = y[~np.logical_or(*at_bounds(cells, bounds))[cells.seen]]
+    resting = np.logical_or(*at_bounds(cells, bounds))
+    active = y[~resting[cells.seen]]
     width = 3 + len(str(len(y)))
     # A sensor's noise is everywhere. By chance, no log has so many readings so close together.
     if len(active) <= width or (running(np.ptp, active, width) + step < noise / 10).any():
@@ -89,7 +93,10 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     # the second differences.
     unrest = max(noise, np.median(np.abs(np.diff(active, 2))) / 1.65)
     away = np.median(np.minimum(active - bounds.low, bounds.high - active))
-    if len(active) < 0.98 * len(y) and (4 * unrest > away or _is_uneven(active, step, noise)):
+    signal = choice.posterior.signal[0]
+    free = cells.seen & ~resting & (bounds.low < signal) & (signal < bounds.high)
+    uneven = _is_uneven(cells.centres[free], signal[free], step)
+    if len(active) < 0.98 * len(y) and (4 * unrest > away or uneven):
         return False
     # A log that reports on change spends much of its time in long holds, and each row is a change.
     intervals, jumps = np.diff(cells.ticks[cells.seen]), choice.readings.jumps.any()
@@ -99,17 +106,17 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     # Through a coarse sensor it can seldom be told from quick movements of the signal, and leaving
     # those out would do worse than the readings themselves.
     variance = np.median(choice.posterior.signal[1][cells.seen])
-    apart = noise**2 > variance * (_APART_BETWEEN_JUMPS if jumps else _APART)
-    return bool(apart or y.std() > _COARSE * step)
+    if noise**2 > variance * (_APART_BETWEEN_JUMPS if jumps else _APART):
+        return True
+    # Through a fine one, removing even a little noise that is not there does worse than they do.
+    fine = y.std() > _COARSE * step
+    return bool(fine and (jumps or gain_by_noise(choice.readings, choice.fits[0]) > _EVIDENT))
 
 
-def _is_uneven(y: Series, step: float, noise: float) -> bool:
-    """Whether a tenth of the readings, at some times or at some levels, have far less noise."""
-    if len(y) < 3 * _STRETCH:
+def _is_uneven(y: Series, signal: Series, step: float) -> bool:
+    """Whether a tenth of the readings, by time or by level, have a third of the noise's power."""
+    squares, width = (y - signal) ** 2, min(_STRETCH, len(y) // 4)
+    if width < _STRETCH // 3:
         return False
-    # White noise has six times its variance in these. A jump adds to three of them, and no more.
-    squares = np.minimum(np.diff(y, 2) ** 2 / 6, (3 * noise) ** 2)
-    by_level = squares[np.argsort(running(np.median, y, WINDOW)[1:-1])]
-    quiet = min(np.quantile(running(np.mean, x, _STRETCH), 0.1) for x in (squares, by_level))
-    # Noise that a bound clips keeps 0.6 of its size.
-    return bool(quiet**0.5 + step / 2 < 0.4 * noise)
+    local = (running(np.mean, x, width) for x in (squares, squares[np.argsort(signal)]))
+    return bool(min(np.quantile(x, 0.1) for x in local) + step**2 / 4 < squares.mean() / 3)

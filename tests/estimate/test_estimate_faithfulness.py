@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import jaxqgsf as qg
 from jaxqgsf._estimate.search.likelihood import Likelihood
@@ -63,6 +64,8 @@ AS_THEY_ARE = {
     "a washer that idles": (np.select([SPELL % 3 == 0, K < 70], [3.5, 2548 + NOISE], LOAD), 0.1),
     "rain": (np.maximum(NOISE - 0.8, 0) * LOAD / 10, 0.2),
     "sunlight that flickers": (900 * np.maximum(DAY, 0) * (1 + NOISE / 12), 1),
+    "a gusty wind": (50 + lfilter([3], [1, -0.8], NOISE), 0.1),
+    "a random walk": (100 + np.cumsum(NOISE), 0.1),
     "a meter": (5000 + np.cumsum(LOAD), 1),
     "occupancy": (1.0 * (SPELL % 2), 1),
     "a valve": (20.0 + 60 * (SPELL % 2), 1),
@@ -76,6 +79,7 @@ def test_what_has_no_noise_to_remove_stays_as_it_was_read(name):
     y = (step * np.round(signal / step)).round(6)
     mean, sd, _ = estimated(y, step)
     assert np.abs(mean - y).max() <= step / 2 and mean.min() >= 0 and sd.max() <= step / 2
+    assert np.mean(np.abs(mean - signal) <= 1.96 * sd) > 0.9
 
 
 def test_a_kettle_that_reports_on_change_boils():
@@ -91,6 +95,22 @@ def test_a_rest_at_0_or_100_is_a_bound_unless_the_sensor_is_said_to_saturate():
     assert (mean[DAY < -0.1] == 0).all() and sd[DAY < -0.1].max() < 1 and "bounded at 0" in notes
     assert qg.estimate(light, low=0).mean.min() < -400
     assert estimated(np.round(np.minimum(85 + 30 * DAY + NOISE, 100)), 1)[0].max() == 100
+
+
+def test_a_set_point_that_ramps_and_holds_does_not_saturate():
+    y = np.interp(K, [0, 40, 70, 110, 150, 200, 240, 299], [21, 55, 55, 87, 87, 44, 44, 15]).round(
+        1
+    )
+    mean, _, notes = estimated(y, 0.1)
+    assert "saturating" not in notes and np.abs(mean - y).max() <= 0.05
+
+
+def test_where_saturation_is_only_a_guess_the_band_reaches_back_to_the_reading():
+    y = np.minimum(70 + 20 * np.sin(K / 13) + NOISE / 5, 83).round(1)
+    guessed, told = qg.estimate(y), qg.estimate(y, high=83)
+    for result, reaches in ((guessed, True), (told, False)):
+        assert result.mean.max() > 88 and ("--high=inf" in " ".join(result.notes)) == reaches
+        assert ((result.mean - 1.96 * result.sd).max() < 83.1) == reaches
 
 
 def test_a_trace_of_rain_lies_between_none_and_the_least_amount(tmp_path):

@@ -191,6 +191,6 @@ def test_diagnose_measures_a_methods_error_and_says_what_to_raise():
             1, ROOMS, ROOMS_Y, method=method, particles=10_000, compare=False
         ).accuracy
         true = error(qg.filter(ROOMS, ROOMS_Y, method=method), exact)
-        # The states are slow, so the particles' errors are nearly one normal draw for the whole log.
+        # The states are slow, so the particles' error is nearly one normal draw for the log.
         assert abs(found.error - true) < 3 * found.uncertainty < 0.12
         assert ("too far: raise capacity to 64." in str(found)) == too_far == (true > 0.05)

@@ -214,6 +214,8 @@ def _saturates(distance: Float[np.ndarray, " T"], step: float) -> bool:
     moves = np.abs(np.diff(distance))
     if moves.max() > max(distance.max() / 4, 5 * np.median(moves[~at_limit[:-1]]) + 2 * step):
         return False
+    if _halts_on_the_way(distance, step):
+        return False
     if arrivals == 1 and not (at_limit[:-1] & ~at_limit[1:]).any():
         bends = np.abs(np.diff(distance[~at_limit], 2))
         if not bends.size or np.median(bends) <= max(1.5 * step, band / 100):
@@ -227,3 +229,14 @@ def _saturates(distance: Float[np.ndarray, " T"], step: float) -> bool:
     reach = min(6, int(distance.max() / band) - 3)
     far = np.sum((distance > edge + 2 * band) & (distance <= edge + (2 + reach) * band)) / reach
     return bool(at_limit.sum() >= max(10, 4 * near, 4 * far) and 0 < near <= 1.7 * far)
+
+
+def _halts_on_the_way(distance: Float[np.ndarray, " T"], step: float) -> bool:
+    """Whether it also stops dead between its extremes, as a set point that ramps and holds does."""
+    edges = np.flatnonzero(np.concatenate([[True], distance[1:] != distance[:-1], [True]]))
+    long = np.diff(edges) >= 12
+    starts, lengths = edges[:-1][long], np.diff(edges)[long]
+    held, before = distance[starts], distance[np.maximum(starts - lengths // 4, 0)]
+    # A signal that turns round within a cell moves by under three steps in that time.
+    abrupt = np.abs(held - before) > 4 * step
+    return bool((abrupt & (held > step / 2) & (held < distance.max() - step / 2)).any())

@@ -108,7 +108,7 @@ def trend(scales: Scales) -> Term:
     return Term("trend", build, [-0.5, 0.0, -2.5], [1.5, 1.5, 1.5], 0.0)
 
 
-def cycle(scales: Scales, period: float | None) -> Term:
+def cycle(scales: Scales, period: float | None, smooth: bool = True) -> Term:
     """The numbers are its deviation, its period, and its time constant in periods."""
     period = period or 6 * scales.memory
 
@@ -116,8 +116,8 @@ def cycle(scales: Scales, period: float | None) -> Term:
         length = 2 * scales.interval + period * math.exp(x[1])
         lasting = scales.interval / 4 + length * math.exp(x[2])
         variance = (scales.spread * math.exp(x[0])) ** 2 * _lost(scales, lasting)
-        variance *= 2 * (1 + (length / (2 * math.pi * lasting)) ** 2)
-        return Cycle(period=length, time_constant=lasting, variance=variance, smooth=True)
+        variance *= 2 * (1 + (length / (2 * math.pi * lasting)) ** 2) if smooth else 1
+        return Cycle(period=length, time_constant=lasting, variance=variance, smooth=smooth)
 
     return Term("cycle", build, [-0.2, 0.0, -1.0], [1.0, 1.0, 1.5], 1.0, [0.3, 0.15, 0.3])
 

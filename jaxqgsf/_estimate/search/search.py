@@ -44,6 +44,13 @@ def search(
     return sorted((x for x in fits if np.isfinite(x.score)), key=lambda x: -x.score)
 
 
+def gain_by_noise(readings: Readings, fitted: Fitted) -> float:
+    """How much of a candidate's log-likelihood is lost if it is fitted again with no noise."""
+    quiet = fitted.candidate._replace(unit=fitted.signal.R**0.5 / 100, noise=(0.0, 0.3))
+    other = optimise(Likelihood(_sample(readings)), quiet, np.append(0, fitted.values[1:]))
+    return fitted.score + fitted.penalty - other.score - other.penalty
+
+
 class _Search:
     def __init__(self, readings: Readings, on_fit: Callable[[], object]) -> None:
         self.readings, self.scales, self.on_fit = readings, scales_of(readings), on_fit
@@ -71,7 +78,11 @@ class _Search:
                 # A season has taken the strongest movement, and the cycle is for what is left.
                 cycle = candidates.cycle(self.scales, None) if rest else self.cycle
                 swinging = self.fit([self.constant, cycle, *rest], like)
-                self.fit([self.level, cycle, *rest], swinging)
+                better = _best([swinging, self.fit([self.level, cycle, *rest], swinging)])
+                # Beside that smooth cycle, the signal's own quick movements may pass for noise.
+                if better is _best(self.tried) and self.scales.step**2 < better.signal.R:
+                    rough = candidates.cycle(self.scales, None, smooth=False)
+                    self.fit([better.candidate.terms[0], rough, *rest])
         return [x for x in self.tried if set(kept) <= set(x.candidate.terms)]
 
     def as_told(self, kinds: Collection[str], periods: Sequence[float]) -> Fitted:
