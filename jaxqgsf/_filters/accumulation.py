@@ -30,6 +30,9 @@ _MOST_DOUBLINGS = 26
 _TOLERANCE = 0.3
 # A secant spans at least this many rounding errors to either side, so that it has some digits.
 _SPAN = 64
+# A mixture's means are rounded again each time that they are split and merged. With no allowance
+# for that, errors of a deviation pass unmarked.
+_IN_A_MIXTURE = 2.5
 
 
 class Sizes(NamedTuple):
@@ -116,8 +119,7 @@ def has_outgrown(
     rows, soon = jnp.concatenate([eye, C]), added_noise(A, Q, jnp.concatenate([eye, C]))
     read = sizes.information > 0
     information = jnp.where(read, sizes.information, 1)
-    # A mixture's means are rounded again each time that they are split and merged.
-    often = 2.5 if belief.capacity > 1 or belief.bank is not None else 1.0
+    often = _IN_A_MIXTURE if belief.capacity > 1 or belief.bank is not None else 1.0
     fixed = jnp.concatenate([0 * error, often * half * sizes.reading / information])
 
     def double(window: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...], Array]:
@@ -134,11 +136,13 @@ def has_outgrown(
         # An unstable mode is forgotten too, since its uncertainty grows with its error.
         allowed = _TOLERANCE * (variance + noise + soon + grown / 16)
         wrong = (scaled_error > allowed) & (scaled_error < jnp.inf)
+        # A state has faded once half of it is gone.
         fades = jnp.abs(linalg.diagonal(power)) < 0.5
         doubled = (
             linalg.apply(power, sums) + sums * jnp.array([[[0, 1]]], A.dtype),
             linalg.congruence(power, covs) + covs * jnp.array([[[1, 1, 0]]], A.dtype),
         )
+        # The last window is the power of two that is nearest to the run's length.
         return doubled, jnp.concatenate([wrong, fades]) & (length < 1.5 * longest)
 
     count = _MOST_DOUBLINGS
@@ -154,7 +158,8 @@ def has_outgrown(
     if sizes.slopes:
         # The values of a function leave a variance of rounding in a state that is never uncertain.
         known |= (soon[: len(A)] == 0) & (added_noise(A, model.initial_cov, eye) == 0)
-        # They also blur the moment at which a sharp sensor crosses an edge.
+        # They also blur the moment at which a sharp sensor crosses an edge. The factors here are
+        # margins, found by comparing float32 with float64.
         blur = 6 * often * linalg.apply(jnp.abs(C), error) + 4 * half * sizes.reading / information
         R, usually = linalg.diagonal(_average("R", given["R"])), own / information
         sharpest = jnp.minimum(R + soon[len(A) :] / 2 + NARROWEST * usually, usually)

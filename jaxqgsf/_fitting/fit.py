@@ -36,7 +36,8 @@ class FitResult:
         standard_errors: In the same shape, from the curvature: 0 for an entry that was not free,
             and infinite for one that is `undetermined`. None with over 200 parameters.
         undetermined: The names of the entries that the data do not determine.
-        history: The log-likelihood at the start and after each iteration.
+        history: The log-likelihood at the start and after each iteration. It falls only where the
+            search steps down from one of the likelihood's small jumps.
         message: How the search ended, and what to do if it did not converge.
         names: The names of the P free entries. Of a covariance, those on or below the diagonal.
         covariance: (P, P), of the estimates of those entries, in float64. A flat direction has a

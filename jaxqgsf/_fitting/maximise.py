@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxqgsf._fitting.ascent import Point, ascend
 from jaxqgsf._fitting.uncertainty import (
     Directions,
     Matrix,
@@ -28,6 +29,8 @@ _MOST_WITH_CURVATURE = 200
 _STRIDE = 1.5
 # A generous size for the jumps in one step's log-likelihood.
 _JUMP = 0.01
+# The share of the tolerance at which a round ends, since it has only a rough curvature.
+_NEAR = 0.02
 # Across a plateau, in a parameter's sizes. A size that was guessed on the plateau is far too large.
 _PROBES = (3, 6, 11, *(side * 2.0**k for k in range(-5, 4) for side in (1, -1)))
 
@@ -50,6 +53,10 @@ class Objective:
     def tolerance(self) -> float:
         """What a Newton step may still gain at a point that counts as the maximum."""
         return 2e-2 if self.noisy else 1e-3
+
+    @property
+    def jump(self) -> float:
+        return self.noisy * _JUMP * float(np.prod(self.shape)) ** 0.5
 
     def __call__(self, theta: Vector) -> tuple[float, Vector]:
         return self.evaluate(theta, np.ones(self.shape))
@@ -117,7 +124,7 @@ def maximise(
             )
         else:
             basis = moving / np.sqrt((sample**2).sum(0) + sizes**-2)
-        before = history[-1]
+        before, informed = history[-1], curvature is not None
         most = min(iterations + 1 - len(history), 20 + 3 * len(theta))
         theta, settled = _round(objective, theta, before, basis, unitless, most, record)
         spent = len(history) > iterations
@@ -126,16 +133,9 @@ def maximise(
             moving, sample = np.ones_like(moving), scores(theta)
         elif full and (settled or last):
             curvature, directions = measure(theta, basis, sizes)
-            cov, gain, _ = _newton(objective, curvature, objective(theta)[1], sizes)
-            if gain >= objective.tolerance and not last:
+            cov, gain = _newton(objective, curvature, objective(theta)[1], sizes)
+            if gain >= objective.tolerance and not (spent or (last and informed)):
                 continue
-            if gain >= objective.tolerance and objective.noisy and not spent:
-                theta, gain = _by_gradient(objective, theta, curvature, sizes)
-                record(objective.value(theta))
-                if directions is not None:
-                    # A ridge turns as theta moves.
-                    curvature, directions = measure(theta, basis, sizes)
-                    cov = _newton(objective, curvature, objective(theta)[1], sizes)[0]
             value, further = _off_plateau(objective, theta, max(history), cov, sizes)
             if further is None or spent:
                 level = np.abs(np.diag(curvature)) * sizes**2 < 1
@@ -177,39 +177,31 @@ def _round(
     iterations: int,
     record: Callable[[float], None],
 ) -> tuple[Vector, bool]:
-    """One round of L-BFGS. Returns the best point, and whether that seems to be the top."""
-    # Deferred: SciPy's optimisers take a third of a second to import.
-    from scipy.optimize import minimize
+    """One round of the search. Returns the best point, and whether that seems to be the top."""
 
-    best, highest, recorded = origin, level, level
+    def move_by(x: Vector) -> Vector:
+        return basis @ x if basis.ndim == 2 else basis * x
 
-    def loss(x: Vector) -> tuple[float, Vector]:
-        nonlocal best, highest
-        move = basis @ x if basis.ndim == 2 else basis * x
-        allowed = np.abs(move[unitless]).max(initial=0) < 2 * _STRIDE
-        value, gradient = objective(origin + move) if allowed else (np.nan, move)
-        if not np.isfinite(value + gradient.sum()):
-            # A worse value that slopes back makes the line search retreat; a NaN would end it.
-            return level - highest + 1 + float(x @ x), 2 * x
-        if value > highest:
-            best, highest = origin + move, value
-        return level - value, -(gradient @ basis if basis.ndim == 2 else gradient * basis)
+    def evaluate(x: Vector) -> tuple[float, Vector]:
+        if np.abs(move_by(x)[unitless]).max(initial=0) > 2 * _STRIDE:
+            return np.nan, x
+        value, gradient = objective(origin + move_by(x))
+        return value, gradient @ basis if basis.ndim == 2 else gradient * basis
 
-    def note(_: Vector) -> None:
-        nonlocal recorded
-        record(recorded := highest)
-        if np.abs(best - origin)[unitless].max(initial=0) > _STRIDE:
-            raise StopIteration
-
-    if not iterations:
-        return origin, False
-    zero = np.zeros(basis.shape[-1])
-    gtol = 0.3 * (objective.tolerance / len(zero)) ** 0.5
-    options = {"maxiter": iterations, "maxcor": 40, "ftol": 0, "gtol": gtol, "maxls": 12}
-    result = minimize(loss, zero, jac=True, method="L-BFGS-B", callback=note, options=options)
-    if highest > recorded:
-        record(highest)
-    return best, bool(result.success) and highest - level < 10
+    zero, near = np.zeros(basis.shape[-1]), _NEAR * objective.tolerance
+    best = last = Point(zero, level, evaluate(zero)[1])
+    for point in ascend(evaluate, last, least_gain=near / 10, jump=objective.jump):
+        best = point if point.value > best.value else best
+        if point.x is not last.x:
+            record(best.value)
+            iterations -= 1
+        last, far = point, np.abs(move_by(point.x)[unitless]).max(initial=0) > _STRIDE
+        if far or not iterations or point.promise < near:
+            break
+    # The highest value may be that of a jump, well short of where the slopes put the top.
+    if iterations and (best.slope + last.slope) @ (last.x - best.x) > objective.tolerance:
+        record((best := last).value)
+    return origin + move_by(best.x), last.promise < near and last.value - level < 10
 
 
 def _curvature(objective: Objective, theta: Vector, basis: Matrix, reach: Vector) -> Matrix:
@@ -249,8 +241,8 @@ def _without_noise(curvature: Matrix, faint: float) -> Matrix:
 
 def _newton(
     objective: Objective, curvature: Matrix, gradient: Vector, sizes: Vector
-) -> tuple[Matrix, float, Vector]:
-    """The covariance, what there is still to gain, and the step. At a saddle, everything is."""
+) -> tuple[Matrix, float]:
+    """The covariance, and what there is still to gain. At a saddle, everything is."""
     values, vectors = np.linalg.eigh(curvature * np.outer(sizes, sizes))
     vectors = sizes[:, None] * vectors
     # Along a flat direction, count what a step as large as the parameters would gain.
@@ -258,26 +250,7 @@ def _newton(
     rounding = 1e-9 * np.abs(values).max()
     cov = (vectors / np.maximum(values, 0.1 if objective.noisy else 1e-4)) @ vectors.T
     gain = float(gradient @ step) / 2 if values.min() > -0.25 - rounding else np.inf
-    return cov, gain, step
-
-
-def _by_gradient(
-    objective: Objective, theta: Vector, curvature: Matrix, sizes: Vector
-) -> tuple[Vector, float]:
-    """Newton's steps, judged by the gain that is left, where jumps have stopped a line search."""
-    value, gradient = objective(theta)
-    _, gain, step = _newton(objective, curvature, gradient, sizes)
-    lowest = value - 0.5 - _JUMP * np.prod(objective.shape) ** 0.5
-    for _ in range(12):
-        value, gradient = objective(theta + step)
-        _, left, following = _newton(objective, curvature, gradient, sizes)
-        if value > lowest and left < gain:
-            theta, gain, step = theta + step, left, following
-        else:
-            step = step / 2
-        if gain < 0.1 * objective.tolerance:
-            break
-    return theta, gain
+    return cov, gain
 
 
 def _off_plateau(
@@ -310,5 +283,8 @@ def _undetermined(
         return high and float(objective(theta + 2 * step)[1] @ step) > -1
 
     for j in np.flatnonzero(~undetermined):
-        undetermined[j] = any(is_level(side * cov[j] / errors[j]) for side in (1, -1))
+        # A long step along its correlations can take the others out of range, so try it alone too.
+        alone = [errors * (np.arange(len(theta)) == j)] * bool(errors[j] > 0.5 * sizes[j])
+        steps = [cov[j] / errors[j], *alone]
+        undetermined[j] = any(is_level(side * step) for step in steps for side in (1, -1))
     return undetermined

@@ -1,9 +1,4 @@
-"""Fitting one candidate: a short quasi-Newton search for the top of its likelihood times its prior.
-
-The slopes are only as exact as the sweeps, so this is BFGS in a trust region, with no line search.
-SciPy's L-BFGS-B, which `fit` uses, reaches the same tops in 40% more sweeps, and takes longer to
-import than the whole search of 1,000 rows takes to run.
-"""
+"""Fitting one candidate: a short search for the top of its likelihood times its prior."""
 
 import math
 from typing import NamedTuple
@@ -13,13 +8,14 @@ import numpy as np
 from jaxqgsf._estimate.search.candidates import Candidate, Values
 from jaxqgsf._estimate.search.likelihood import Likelihood
 from jaxqgsf._estimate.search.readings import Signal
+from jaxqgsf._fitting.ascent import Point, ascend
 
 # For the model's derivatives with respect to its numbers: far above rounding, and below any bend.
 _NUDGE = 1e-5
 # A fit takes about ten. This bounds the time of one that wanders.
 _MOST_TRIALS = 40
-# Twice the gain that a Newton step must promise. Less changes no choice between candidates.
-_SETTLED = 0.03
+# The gain that a Newton step must promise. Less changes no choice between candidates.
+_SETTLED = 0.015
 # In deviations of the prior. Further out, variances are too far apart for the arithmetic.
 _FARTHEST = 4.5
 # Half of Akaike's penalty, since the prior already holds each number back.
@@ -43,31 +39,22 @@ def optimise(likelihood: Likelihood, candidate: Candidate, start: Values) -> Fit
     """If the sweeps fail at the start, the score is minus infinity."""
     centre, deviation, ease = candidate.centre, candidate.deviation, candidate.ease
 
-    def evaluate(x: Values) -> tuple[float, Values]:
+    def evaluate(move: Values) -> tuple[float, Values]:
+        x = start + ease * move
         nudged = [x, *(x + _NUDGE * np.eye(len(x)))]
         value, gains = likelihood.slopes([candidate.signal(each) for each in nudged])
         z = (x - centre) / deviation
-        return value - float(z @ z) / 2, gains / _NUDGE - z / deviation
+        return value - float(z @ z) / 2, ease * (gains / _NUDGE - z / deviation)
 
-    x, (value, slope) = start, evaluate(start)
-    if not np.isfinite(value):
-        return Fitted(candidate, x, -math.inf, 0.0)
-    inverse, reach = np.diag(ease**2), 3.0
-    for trial in range(_MOST_TRIALS):
-        room = centre - _FARTHEST * deviation - x, centre + _FARTHEST * deviation - x
-        free = np.abs(np.where(slope > 0, room[1], room[0])) > 1e-9
-        move = free * (inverse @ (free * slope))
-        size = np.abs(move / ease).max()
-        if (move @ slope < _SETTLED and trial > 2) or min(reach, size) < 1e-3:
+    point = Point(0 * start, *evaluate(0 * start))
+    if not np.isfinite(point.value):
+        return Fitted(candidate, start, -math.inf, 0.0)
+    low, high = ((centre + side * deviation - start) / ease for side in (-_FARTHEST, _FARTHEST))
+    points = ascend(evaluate, point, least_gain=_SETTLED / 10, bounds=(low, high))
+    for trial, point in enumerate(points):
+        # The first trials have too little of the curvature to promise anything.
+        if trial == _MOST_TRIALS or (trial > 2 and point.promise < _SETTLED):
             break
-        move = np.clip(move * min(1, reach / size), *room)
-        higher, there = evaluate(x + move)
-        if (curvature := (slope - there) @ move) > 1e-9:
-            left = np.eye(len(x)) - np.outer(move, slope - there) / curvature
-            inverse = left @ inverse @ left.T + np.outer(move, move) / curvature
-        if higher > value:
-            x, value, slope, reach = x + move, higher, there, min(2 * reach, 4.0)
-        elif (reach := min(reach, size) / 2) < 0.02:
-            break
+    x, value = start + ease * point.x, point.value
     costs = _COST_OF_A_NUMBER * len(x) + sum(term.cost for term in candidate.terms)
     return Fitted(candidate, x, value - costs, costs + np.sum(((x - centre) / deviation) ** 2) / 2)
