@@ -96,6 +96,23 @@ def unmerge(merge: MergeTape, smoothed: Components, floor: Float[Array, " d"]) -
     return Unmerged(_merged_along(children), children.weights, depth)
 
 
+def tilted(
+    mixture: Components,
+    mean: Float[Array, " d"],
+    cov: Float[Array, "d d"],
+    floor: Float[Array, " d"],
+) -> Components:
+    """The mixture times the Gaussian factor that would take a Gaussian like it to these moments."""
+    own, target = Components.single(*mixture.moments()), Components.single(mean, cov)
+    factor = _later_readings(own, target, floor)
+    factor = _Factor(*(jnp.broadcast_to(x, (*x.shape[:-1], mixture.capacity)) for x in factor))
+    roots = linalg.factor(_resolved(mixture.covs, floor)).root
+    gains, away, roots = _updated(mixture.means - factor.centre, roots, factor)
+    weights = mixture.weights * (gains + tiny(gains))
+    covs = linalg.upper_half(linalg.multiply_each(roots, linalg.transpose(roots)))
+    return Components(divide(weights, weights.sum()), factor.centre + away, covs)
+
+
 def gathered(pieces: Components, count: int) -> Components:
     """One Gaussian for each of `count` components. Piece k is of component `k % count`."""
     return _merged_along(Components(*(x.reshape(*x.shape[:-1], -1, count) for x in pieces)))

@@ -2,8 +2,8 @@
 
 The smoothed mean and covariance of e go back by Rauch, Tung and Striebel's recursion, and each
 group's mixture goes back through its own merges. They meet twice. Before a reading is undone, its
-group's mixture is mapped onto the moments of e, which know of all the other groups. And after a
-prediction is undone, e is given what each mixture found beyond the Gaussian recursion.
+group's mixture is tilted and mapped to have the moments of e, which know of all the other groups.
+And after a prediction is undone, e is given what each mixture found beyond the Gaussian recursion.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxqgsf._gaussian.arithmetic import epsilon, tiny
 from jaxqgsf._gaussian.bank import Bank, remainder
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.reversal import smoothed_before
-from jaxqgsf._gaussian.unmerge import stretch, with_moments
+from jaxqgsf._gaussian.unmerge import stretch, tilted, with_moments
 from jaxqgsf._smoothing.backward import BackwardPass, SmoothedReadings, SmoothedStep, undo_reading
 from jaxqgsf._xla import loops
 from jaxqgsf._xla.kernel import kernel
@@ -122,8 +122,12 @@ def _undo_reading(later: _BankCarry, tape: BankTape) -> tuple[_BankCarry, Smooth
     e, groups = later
 
     def onto_the_axes() -> Components:
-        shape = taken(groups.shape, tape.group)
-        return _mapped_onto(shape, e.along(tape.axes), tape.root, tape.mean)
+        shape, target = taken(groups.shape, tape.group), e.along(tape.axes)
+        if len(groups.shape.weights) > 1:
+            # What the other groups know is a likelihood, which reweighs the components. If they
+            # were only moved, they would lose it within a few steps back.
+            shape = tilted(shape, *target, jnp.full_like(floor, rounding))
+        return _mapped_onto(shape, target, tape.root, tape.mean)
 
     def before() -> _Group:
         A, Q = tape.loadings, remainder(tape.loadings)
@@ -132,7 +136,9 @@ def _undo_reading(later: _BankCarry, tape: BankTape) -> tuple[_BankCarry, Smooth
         return _Group(shape, _Gaussian(*parents.moments()).before(A, Q))
 
     # As the filter judges it, in the prediction's own deviations.
-    smoothed, floor = kernel(onto_the_axes), (8 * epsilon(e.cov)) ** 2 * (1 + tape.mean**2)
+    rounding = (8 * epsilon(e.cov)) ** 2
+    floor = rounding * (1 + tape.mean**2)
+    smoothed = kernel(onto_the_axes)
     parents, undone = kernel(lambda: undo_reading(smoothed, tape.reading, floor))
     groups = jax.tree.map(
         lambda x, own: lax.dynamic_update_index_in_dim(x, own, tape.group, 0),

@@ -87,6 +87,22 @@ def test_the_grid_smooths_exactly():
     assert_same((found.mean, found.cov), (exact.mean, exact.cov), 1e-6)
 
 
+def test_sensors_in_separate_mixtures_inform_each_other():
+    def neighbours(n):
+        """Two states that exchange a little heat. A third, unseen, makes the belief a bank."""
+        A, eye = np.array([[0.9, 0.03, 0], [0.03, 0.9, 0], [0, 0, 0.5]])[:n, :n], np.eye(n)
+        noises = {"Q": 0.01 * eye, "R": 1e-3 * eye[:2, :2], "initial_cov": 0.1 * eye}
+        quantizer = qg.UniformQuantizer(1.0)
+        return qg.Model(A=A, C=eye[:2], initial_mean=0 * eye[0], quantizer=quantizer, **noises)
+
+    y = np.zeros((30, 2))
+    y[24:27, 0], y[10, 1] = 1, -1
+    with optimised():
+        exact = qg.smooth(neighbours(2), y, method=qg.GridFilter(64))
+    errors = (qg.smooth(neighbours(3), y).mean[:, :2] - exact.mean) / deviations(exact)
+    assert exact.ok and np.sqrt(np.mean(errors**2)) < 0.025
+
+
 def test_a_constant_state_is_smoothed_to_its_last_estimate():
     model = scalar(1.0, **QUIET | {"initial_cov": 1e4}, Q=0.0, R=0.1)
     u, _, y = draw(model)
