@@ -98,7 +98,7 @@ def test_sensors_in_separate_mixtures_inform_each_other():
     y = np.zeros((30, 2))
     y[24:27, 0], y[10, 1] = 1, -1
     with optimised():
-        exact = qg.smooth(neighbours(2), y, method=qg.GridFilter(64))
+        exact = qg.smooth(neighbours(2), y, method=qg.GridFilter(96))
     errors = (qg.smooth(neighbours(3), y).mean[:, :2] - exact.mean) / deviations(exact)
     assert exact.ok and np.sqrt(np.mean(errors**2)) < 0.025
 
