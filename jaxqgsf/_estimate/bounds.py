@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxqgsf._estimate.detectors.moves import Series
+from jaxqgsf._estimate.detectors.moves import Series, run_edges
 from jaxqgsf._estimate.detectors.sensor import Sensor
 from jaxqgsf._estimate.search.readings import Readings
 
@@ -55,7 +55,7 @@ def _is_switch(y: Series, step: float) -> bool:
 
     A one-bit sensor or a coarse one is told apart by its chatter, that is by runs of one reading.
     """
-    levels, starts = np.unique(y), np.flatnonzero(np.diff(y, prepend=np.nan, append=np.nan))
+    levels, starts = np.unique(y), run_edges(y)
     single, skips = np.diff(starts) == 1, np.abs(np.diff(y[starts[:-1]])) > 1.5 * step
     if len(levels) == 2:
         far = np.ptp(levels) > np.abs(levels).max() / 4

@@ -93,11 +93,11 @@ def _is_sensors_noise(cells: Readings, bounds: Bounds, choice: Choice) -> bool:
     # the second differences.
     unrest = max(noise, np.median(np.abs(np.diff(active, 2))) / 1.65)
     away = np.median(np.minimum(active - bounds.low, bounds.high - active))
-    signal = choice.posterior.signal[0]
-    free = cells.seen & ~resting & (bounds.low < signal) & (signal < bounds.high)
-    uneven = _is_uneven(cells.centres[free], signal[free], step)
-    if len(active) < 0.98 * len(y) and (4 * unrest > away or uneven):
-        return False
+    if len(active) < 0.98 * len(y):
+        signal = choice.posterior.signal[0]
+        free = cells.seen & ~resting & (bounds.low < signal) & (signal < bounds.high)
+        if 4 * unrest > away or _is_uneven(cells.centres[free], signal[free], step):
+            return False
     # A log that reports on change spends much of its time in long holds, and each row is a change.
     intervals, jumps = np.diff(cells.ticks[cells.seen]), choice.readings.jumps.any()
     holds = intervals[intervals > 5 * np.median(intervals)]

@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-Vector = Float[np.ndarray, " P"]
+from jaxqgsf._fitting.uncertainty import Vector
 
 # The number of trials whose curvature is remembered. A search of a few parameters takes fewer.
 _MEMORY = 40

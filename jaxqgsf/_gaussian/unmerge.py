@@ -30,6 +30,7 @@ from jaxqgsf._gaussian.arithmetic import (
 from jaxqgsf._gaussian.bins import WITHIN, sum_rows
 from jaxqgsf._gaussian.components import Components
 from jaxqgsf._gaussian.lattice import Merge
+from jaxqgsf._gaussian.mixture import normalised
 
 # The most, as a logarithm, by which a child gains or loses beside the others in its bin.
 _MOST_GAIN = 30.0
@@ -110,7 +111,7 @@ def tilted(
     gains, away, roots = _updated(mixture.means - factor.centre, roots, factor)
     weights = mixture.weights * (gains + tiny(gains))
     covs = linalg.upper_half(linalg.multiply_each(roots, linalg.transpose(roots)))
-    return Components(divide(weights, weights.sum()), factor.centre + away, covs)
+    return normalised(Components(weights, factor.centre + away, covs))
 
 
 def gathered(pieces: Components, count: int) -> Components:
@@ -138,7 +139,7 @@ def with_moments(
     floor: Float[Array, " d"],
 ) -> Components:
     """Normalised, and mapped linearly to have this mean and covariance."""
-    mixture = mixture._replace(weights=divide(mixture.weights, mixture.weights.sum()))
+    mixture = normalised(mixture)
     own_mean, own_cov = mixture.moments()
     centred = mixture._replace(means=mixture.means - own_mean[:, None])
     matrix = stretch(_resolved(own_cov, floor), cov)

@@ -98,9 +98,8 @@ def test_a_rest_at_0_or_100_is_a_bound_unless_the_sensor_is_said_to_saturate():
 
 
 def test_a_set_point_that_ramps_and_holds_does_not_saturate():
-    y = np.interp(K, [0, 40, 70, 110, 150, 200, 240, 299], [21, 55, 55, 87, 87, 44, 44, 15]).round(
-        1
-    )
+    rows, values = [0, 40, 70, 110, 150, 200, 240, 299], [21, 55, 55, 87, 87, 44, 44, 15]
+    y = np.interp(K, rows, values).round(1)
     mean, _, notes = estimated(y, 0.1)
     assert "saturating" not in notes and np.abs(mean - y).max() <= 0.05
 

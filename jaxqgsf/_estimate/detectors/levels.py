@@ -5,6 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxqgsf._estimate.detectors.moves import run_edges
+
 # The two closest readings may be this many steps apart.
 _DIVISORS = range(1, 9)
 # One column in a thousand may show a lattice by chance.
@@ -233,7 +235,7 @@ def _saturates(distance: Float[np.ndarray, " T"], step: float) -> bool:
 
 def _halts_on_the_way(distance: Float[np.ndarray, " T"], step: float) -> bool:
     """Whether it also stops dead between its extremes, as a set point that ramps and holds does."""
-    edges = np.flatnonzero(np.concatenate([[True], distance[1:] != distance[:-1], [True]]))
+    edges = run_edges(distance)
     long = np.diff(edges) >= 12
     starts, lengths = edges[:-1][long], np.diff(edges)[long]
     held, before = distance[starts], distance[np.maximum(starts - lengths // 4, 0)]

@@ -7,7 +7,7 @@ nothing is made that is many times the size of a column.
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 Series = Float[np.ndarray, " T"]
@@ -39,6 +39,11 @@ def running(statistic: Callable[..., Series], x: Series, width: int, stride: int
     return values[
         np.clip((np.arange(len(x)) - (width - stride) // 2) // stride, 0, len(values) - 1)
     ]
+
+
+def run_edges(x: Series) -> Int[np.ndarray, " runs+1"]:
+    """The row at which each run of equal values starts, and then the end of the last run."""
+    return np.flatnonzero(np.concatenate([[True], x[1:] != x[:-1], [True]]))
 
 
 def residuals(moves: Series, times: Series, resolution: float) -> tuple[Series, Series]:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxqgsf._estimate.detectors.moves import Series
+from jaxqgsf._estimate.detectors.moves import Series, run_edges
 from jaxqgsf._estimate.search.jumps import Choice
 from jaxqgsf._estimate.search.likelihood import Likelihood, Posterior
 from jaxqgsf._estimate.search.optimise import Fitted
@@ -74,7 +74,7 @@ def _correction(likelihood: Likelihood, fits: Sequence[Fitted]) -> Moments:
     readings, rows = likelihood.readings, len(likelihood.readings.ticks)
     none = np.zeros(rows), np.zeros(rows)
     lower = readings.lower[np.isfinite(readings.upper - readings.lower)]
-    runs = np.diff(np.flatnonzero(np.concatenate([[True], lower[1:] != lower[:-1], [True]])))
+    runs = np.diff(run_edges(lower))
     near = (x.signal for x in fits if _TRUST * (x.score - fits[0].score) > np.log(_LEAST_WEIGHT))
     signal = next((x for x in near if len(x.parts) == 1), None)
     if signal is None or not readings.step or runs @ runs <= _SHORTEST_RUN * len(lower):
